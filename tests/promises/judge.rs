@@ -110,7 +110,10 @@ impl Case<'_> {
             }
             _ => return self.excuse_as_expired(ordinal, element),
         };
-        self.named += 1;
+        // A gap may have the time of an element that it knows nothing of.
+        let is_unknown = self.is_untraceable(ordinal, element)
+            || (!self.names_expiry && self.may_have_expired(element));
+        self.named += u64::from(!is_unknown);
         self.tally.add(why, 1);
     }
 

@@ -1,6 +1,6 @@
 //! The whole engine under random work and faults, held to its five promises by a plain model.
 //!
-//! `FOREBAY_SEEDS` is a range of seeds, or one, which also prints each step. See `docs/testing.md`.
+//! `FOREBAY_SEEDS` lists seeds and ranges of them. One alone also prints each step. See `docs/testing.md`.
 
 mod elements;
 mod faults;
@@ -34,13 +34,14 @@ const OLD_FAILURES: [u64; 14] =
 /// A failed seed's pool cannot be closed, and keeps its descriptors.
 const FAILURES_MAX: usize = 50;
 
-fn seeds() -> Range<u64> {
-    let Ok(text) = env::var("FOREBAY_SEEDS") else { return USUAL_SEEDS };
-    let number = |text: &str| text.parse::<u64>().expect("FOREBAY_SEEDS is like 17 or 0..1000");
-    match text.split_once("..") {
+fn seeds() -> Vec<u64> {
+    let Ok(text) = env::var("FOREBAY_SEEDS") else { return USUAL_SEEDS.collect() };
+    let number = |text: &str| text.parse::<u64>().expect("FOREBAY_SEEDS is like 17 or 3,10..1000");
+    let range = |text: &str| match text.split_once("..") {
         Some((first, end)) => number(first)..number(end),
-        None => number(&text)..number(&text) + 1,
-    }
+        None => number(text)..number(text) + 1,
+    };
+    text.split(',').flat_map(range).collect()
 }
 
 /// Returns what happened, unless a promise was broken.
@@ -58,15 +59,15 @@ fn run(workshop: &mut Workshop, seed: u64, is_traced: bool) -> Option<Tally> {
 #[test]
 fn random_work_under_random_faults_keeps_every_promise() {
     let (seeds, mut workshop) = (seeds(), Workshop::new());
-    let (count, mut total, mut failed) = (seeds.end - seeds.start, Tally::default(), Vec::new());
-    for seed in seeds.clone() {
+    let (count, mut total, mut failed) = (seeds.len() as u64, Tally::default(), Vec::new());
+    for (done, seed) in (1..).zip(seeds) {
         match run(&mut workshop, seed, count == 1) {
             Some(tally) => total.join(tally),
             None => failed.push(seed),
         }
         assert!(failed.len() < FAILURES_MAX, "these seeds failed: {failed:?}");
-        if (seed + 1) % 1000 == 0 {
-            println!("seeds {}..{} have run, and {} failed", seeds.start, seed + 1, failed.len());
+        if done % 1000 == 0 {
+            println!("{done} seeds have run, and {} failed", failed.len());
         }
     }
     println!("{total}");

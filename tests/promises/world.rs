@@ -163,7 +163,11 @@ impl World {
 
     fn excuses(&self, parity: usize, error: &Error) -> bool {
         let says = |words| error.to_string().contains(words);
-        let lacks_room = says("devices for its parity") || says("holds keep every slot");
+        // Fewer disks admit less, and a reservation on them needs more of the memory.
+        let lacks_room =
+            ["for its parity", "holds keep every slot", "raise `memory`", "retention is up"]
+                .into_iter()
+                .any(says);
         let is_beyond_parity = self.machine.record().faults_since(self.life.number) > parity;
         // More parity than the pool's takes wider stripes, for which holds may have left no room.
         let is_too_wide =

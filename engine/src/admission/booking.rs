@@ -137,9 +137,10 @@ pub(crate) struct Booking {
     pub written_rate: f64,
 }
 
-/// A tenth of the ring, and at least two stripes, is never kept, so that capture always has somewhere to go.
-fn keepable(slots: u32, width: usize) -> u32 {
-    slots.saturating_sub(slots.div_ceil(10).max(2 * width as u32))
+/// A tenth of the ring is never kept, so that capture always has somewhere to go. That is at least two
+/// stripes, and at least one beside a checkpoint of the journal.
+fn keepable(slots: u32, width: u32, journal_slots: u32) -> u32 {
+    slots.saturating_sub(slots.div_ceil(10).max(width + width.max(journal_slots)))
 }
 
 fn seconds(seconds: f64) -> Duration {
@@ -327,7 +328,7 @@ impl Booking {
         };
         self.shares = disks.iter().enumerate().map(share).collect();
         self.ring_slots = total.min(ring_slots as u32);
-        self.keepable_slots = keepable(self.ring_slots, width);
+        self.keepable_slots = keepable(self.ring_slots, width as u32, resources.journal_slots);
     }
 
     fn grant(

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use super::{Catalog, Stream, history::times_between};
+use super::{Catalog, Hold, Stream, history::times_between};
 use crate::{
     layout::{ChunkSeq, Extent, Fate, Gone, StreamId, StreamRecord},
+    ranges::Ranges,
     time::{Span, Timestamp},
 };
 
@@ -100,41 +101,50 @@ impl Catalog {
         }
         let age = previous.map_or(ChunkSeq(0), |&(_, age)| age);
         let passed = age < self.totals.expired_through && !is_suspect;
-        let fate = if passed { Fate::Expired } else { Fate::Lost };
-
         let timed = |spans: &mut dyn Iterator<Item = Span>| -> Vec<Span> {
             spans.filter(|span| span.least != Timestamp::MIN).collect()
         };
         let times = |stored| extent(stored).map_or(Vec::new(), |extent| timed(&mut extent.reach()));
         let known = record.gone_among(start..end).iter();
-        // A lost run's times may include its neighbours', which are then no edge for them.
-        let own = |run: &Gone| {
-            let by = i64::from(run.fate == Fate::Lost);
-            let inner =
-                |span: Span| Span::at(span.least.plus(by)).join(Span::at(span.greatest.plus(-by)));
-            timed(&mut run.times.iter()).into_iter().map(inner).collect()
-        };
+        let own = |run: &Gone| timed(&mut run.times.iter());
         let mut edges: Vec<_> = known.map(|run| (run.elements.clone(), own(run))).collect();
         edges.insert(0, (start..start, times(previous)));
         edges.push((end..end, times(next)));
         for [(before, early), (after, late)] in edges.array_windows() {
             if before.end < after.start {
-                let mut times = times_between(early, late, fate);
-                // What expired before a hold was made is on record, and nothing in it has since.
-                let holds = self.holds.of(record.id).map(|hold| &hold.record);
-                for hold in holds.filter(|hold| passed && after.start <= hold.cut_at) {
-                    // A hold by query lets go of most of what it has searched.
-                    if hold.search.as_ref().is_none_or(|search| search.searched <= before.end) {
-                        times = times.iter().flat_map(|span| hold.window.outside(span)).collect();
-                    }
-                }
-                let mut run = Gone { elements: before.end..after.start, fate, times };
-                // With no time outside the holds at which it could have expired, it was lost.
-                if run.times.iter().next().is_none() {
-                    (run.fate, run.times) = (Fate::Lost, times_between(early, late, Fate::Lost));
-                }
-                record.add_gone(run);
+                self.explain_run(record, before.end..after.start, [early, late], passed);
             }
+        }
+    }
+
+    /// `edges` are the times on either side, and `passed` says that the ring may have come by.
+    fn explain_run(
+        &self,
+        record: &mut StreamRecord,
+        elements: Range<u64>,
+        [early, late]: [&[Span]; 2],
+        passed: bool,
+    ) {
+        let holds = || self.holds.of(record.id);
+        let lost_times = times_between(early, late);
+        let mut times = lost_times;
+        // What expired before a hold was made is on record, and nothing in it has since.
+        for hold in holds().map(|hold| &hold.record).filter(|hold| elements.end <= hold.cut_at) {
+            // A hold by query lets go of most of what it has searched.
+            if hold.search.as_ref().is_none_or(|search| search.searched <= elements.start) {
+                times = times.iter().flat_map(|span| hold.window.outside(span)).collect();
+            }
+        }
+        // With no time outside the holds at which it could have expired, it was lost. So was whatever they
+        // kept, which must be taken back if its device returns.
+        let kept: Ranges = holds().flat_map(Hold::kept).collect();
+        let may_have_expired = passed && times.iter().next().is_some();
+        let expired: Ranges = kept.holes(elements.clone()).filter(|_| may_have_expired).collect();
+        for elements in expired.holes(elements) {
+            record.add_gone(Gone { elements, fate: Fate::Lost, times: lost_times });
+        }
+        for elements in expired.0 {
+            record.add_gone(Gone { elements, fate: Fate::Expired, times });
         }
     }
 }

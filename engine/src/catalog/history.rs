@@ -77,11 +77,17 @@ impl StreamRecord {
         self.gone.get(start..end).filter(|_| !elements.is_empty()).unwrap_or_default()
     }
 
-    /// When the list is full, the two nearest entries become one, so the count is always whole.
+    /// When the list is full, the two entries with the least stored between them become one. So the count
+    /// is always whole, and the times take in as little as they can that was not dropped.
     pub fn add_dropped(&mut self, new: Dropped) {
         if self.dropped.len() >= DROPS_MAX {
-            let distance =
-                |&i: &usize| self.dropped[i + 1].before_element - self.dropped[i].before_element;
+            let distance = |&i: &usize| {
+                let between = self.dropped[i].before_element..self.dropped[i + 1].before_element;
+                let gone = self.gone_among(between.clone()).iter().map(|run| {
+                    run.elements.end.min(between.end) - run.elements.start.max(between.start)
+                });
+                (between.end - between.start).saturating_sub(gone.sum())
+            };
             let nearest = (0..self.dropped.len() - 1).min_by_key(distance).unwrap_or(0);
             let first = self.dropped.remove(nearest);
             let second = &mut self.dropped[nearest];
@@ -115,7 +121,7 @@ impl StreamRecord {
 }
 
 /// Guesses the times of elements that left no record, from the times on either side of them.
-pub(super) fn times_between(before: &[Span], after: &[Span], fate: Fate) -> Spans<8> {
+pub(super) fn times_between(before: &[Span], after: &[Span]) -> Spans<8> {
     let (start, end) = (Timestamp::MIN.plus(1), Timestamp::MAX.plus(-1));
     let (open_start, open_end) = ([Span::at(start)], [Span::at(end)]);
     let before = if before.is_empty() { &open_start } else { before };
@@ -124,12 +130,6 @@ pub(super) fn times_between(before: &[Span], after: &[Span], fate: Fate) -> Span
     let pairs = before.iter().flat_map(|&early| after.iter().map(move |&late| (early, late)));
     let (early, late) =
         pairs.min_by_key(|(early, late)| early.distance(*late)).expect("neither is empty");
-    let (from, to) = (early.greatest, late.least);
-    let inside = Span { least: from.plus(1), greatest: to.plus(-1) };
-    // Frames of one instant may lie on both sides of an edge. For a loss, assume that they do.
-    let span = match fate {
-        Fate::Expired if !inside.is_empty() => inside,
-        _ => Span::at(from).join(Span::at(to)),
-    };
-    Spans::of(span)
+    // Frames of one instant may lie on both sides of an edge.
+    Spans::of(Span::at(early.greatest).join(Span::at(late.least)))
 }

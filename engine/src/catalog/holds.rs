@@ -32,6 +32,24 @@ impl Hold {
     fn gain(&mut self, extent: &Extent) {
         self.bytes += u64::from(extent.payload_bytes);
         self.record.owed_before = self.record.owed_before.max(extent.first_element);
+        self.reach(extent.element_range());
+    }
+
+    pub(super) fn reach(&mut self, elements: Range<u64>) {
+        let reach = &mut self.record.reach;
+        if reach.is_empty() {
+            *reach = elements;
+        } else if !elements.is_empty() {
+            *reach = reach.start.min(elements.start)..reach.end.max(elements.end);
+        }
+    }
+
+    /// The elements that it is known to keep, whatever their times.
+    pub(super) fn kept(&self) -> impl Iterator<Item = Range<u64>> + '_ {
+        let HoldRecord { reach, search, .. } = &self.record;
+        let searched = search.as_ref().map_or(0, |search| search.searched);
+        let matching = search.iter().flat_map(|search| search.kept.0.iter().cloned());
+        matching.chain(std::iter::once(reach.start.max(searched)..reach.end))
     }
 
     pub(super) fn covers(&self, extent: &Extent) -> bool {
@@ -79,6 +97,8 @@ impl Catalog {
         self.check_room(&hold.record.name, new, self.ring.held_slots())?;
         self.check_spread(&hold.record.name, &slots)?;
         let elements = self.elements_of(&slots);
+        hold.reach(self.elements_of_pieces(&hold));
+        hold.reach(elements.clone());
         for id in slots {
             self.ring.pin(id);
             hold.bytes += u64::from(self.ring[id].extent.payload_bytes);
@@ -155,8 +175,8 @@ impl Catalog {
             .take_while(|&id| self.ring[id].extent.first_element >= cut_at)
             .collect();
         let whole = Hold::new(HoldRecord { cut_at: u64::MAX, ..self.holds[name].record.clone() });
-        if self.ring.held_slots() + self.unheld_slots(&rest) + self.unheld_shared_slots(&whole)
-            < self.held_slots_max
+        if self.has_room_to_hold(self.unheld_slots(&rest) + self.unheld_shared_slots(&whole))
+            && self.check_spread(name, &rest).is_ok()
         {
             self.holds[name].record.cut_at = u64::MAX;
             for id in rest {
@@ -224,6 +244,8 @@ impl Catalog {
                 hold.gain(&extent);
             } else {
                 hold.record.cut_at = extent.first_element;
+                // Until the cut is durable, a crash must find the chunk, or it would be missed.
+                self.ring.revoke(id);
                 self.notices.post(Notice::HoldCut {
                     hold: hold.record.name.clone(),
                     at: extent.times.hull().least,

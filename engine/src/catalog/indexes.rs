@@ -54,7 +54,7 @@ impl Catalog {
             .chunks_from(extent.stream.data(), coverage.start, near)
             .take_while(|&data| self.ring[data].extent.first_element < coverage.end)
             .any(|data| self.ring[data].holds > 0);
-        if is_needed && !is_kept && self.ring.held_slots() < self.held_slots_max {
+        if is_needed && !is_kept && self.has_room_to_hold(0) {
             self.ring.pin(id);
         } else if is_kept && !is_needed {
             self.ring.unpin(id, &mut []);

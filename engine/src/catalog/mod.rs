@@ -130,6 +130,9 @@ pub(crate) struct Catalog {
     /// If reservations or parity need every device: the share of each that retention takes.
     pub retained_share: Option<f64>,
     chunk_bytes: u64,
+    /// How many chunks a full journal comes to, and how many slots each may take.
+    journal_chunks: u32,
+    journal_copies: u32,
     notices: Notices,
 }
 

@@ -21,7 +21,7 @@ use crate::{
 
 const LINKED_AT_ONCE: usize = 256;
 /// A power cut is not taken to have left no trace of this many writes in a row.
-const UNUSED_MIN: usize = 8;
+const UNTRACED_MAX: usize = 8;
 
 /// A catalog that is still being read from the devices.
 pub(crate) struct Draft {
@@ -87,6 +87,7 @@ impl Draft {
         let mut streams = BTreeMap::new();
         streams.extend(records.map(|record| (record.id, Stream::new(record))));
         let slots = devices.clone().map(|superblock| superblock.map.slots as usize).sum();
+        let like = devices.clone().next().expect("a pool has a device");
         let mut catalog = Catalog {
             links: Links::default(),
             summaries: Summaries::default(),
@@ -104,7 +105,9 @@ impl Draft {
             retained_share: None,
             holds: Register::default(),
             held_slots_max: u32::MAX,
-            chunk_bytes: devices.clone().next().map_or(0, |first| first.chunk_bytes() as u64),
+            chunk_bytes: like.chunk_bytes() as u64,
+            journal_chunks: like.journal_chunks(),
+            journal_copies: u32::from(like.parity) + 1,
             notices,
         };
         devices.clone().for_each(|superblock| catalog.add_slots(superblock));
@@ -304,25 +307,22 @@ impl Catalog {
             .filter(|&id| self.ring.is_ghost(id))
             .collect();
         torn.extend(ghosts);
+        let replaced: Vec<_> = torn.iter().copied().filter(|&id| self.was_next(id)).collect();
         // From each stream's end, so that a torn tail is told from a hole.
         torn.sort_by_key(|&id| std::cmp::Reverse(self.ring[id].extent.first_element));
         torn.into_iter()
-            .filter(|&id| !self.ring[id].extent.is_empty() && self.discard_torn(id))
+            .filter(|&id| !self.ring[id].extent.is_empty() && self.discard_torn(id, &replaced))
             .count()
     }
 
     /// Takes out a chunk that a crash left torn, and returns whether anyone will miss it.
-    fn discard_torn(&mut self, id: SlotId) -> bool {
+    fn discard_torn(&mut self, id: SlotId, replaced: &[SlotId]) -> bool {
         let record = self.ring[id];
         let stream = &self.streams[&record.extent.stream];
         if record.extent.row().is_some() {
             self.remove(id);
             return false;
-        } else if record.seq < self.totals.durable_before
-            && record.guard == Guard::None
-            && !self.is_in_first_lap(id)
-        {
-            // It was whole once, so the write that tore it was its successor's.
+        } else if replaced.contains(&id) {
             self.vacate(id);
             return false;
         }
@@ -335,11 +335,21 @@ impl Catalog {
         true
     }
 
-    /// Whether a chunk's device had so many unused slots that none of its chunks was being replaced.
-    fn is_in_first_lap(&self, id: SlotId) -> bool {
-        let victims = self.ring.victims(self.ring.slot(id).device.into()).map(|id| &self.ring[id]);
-        let mut unused = victims.take_while(|record| record.seq == ChunkSeq(0)).enumerate();
-        unused.any(|(at, record)| at + 1 >= UNUSED_MIN || record.lease == Lease::None)
+    /// Whether the write that tore a chunk can have been its successor's: it was whole once, and the
+    /// ring had come to it.
+    fn was_next(&self, id: SlotId) -> bool {
+        let (record, device) = (&self.ring[id], self.ring.slot(id).device.into());
+        let acknowledged = self.streams[&record.extent.stream].record.acknowledged;
+        // One that a crash cut off while its device was away can be older than what has since been durable.
+        let was_whole = record.seq < self.totals.durable_before
+            && (self.links.next(id).is_some() || record.extent.end_element() <= acknowledged);
+        let mut untouched = 0;
+        let before = self.ring.victims(device).take_while(|&other| other != id);
+        let is_reached = before.map(|other| &self.ring[other]).all(|other| {
+            untouched = if other.is_damaged { 0 } else { untouched + 1 };
+            untouched < UNTRACED_MAX && (other.seq > ChunkSeq(0) || other.lease != Lease::None)
+        });
+        was_whole && record.guard == Guard::None && is_reached
     }
 
     /// Shows the running catalog a header that was read from a slot.

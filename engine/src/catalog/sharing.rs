@@ -1,5 +1,7 @@
 //! A shared chunk is kept while a hold or retention covers any of its pieces.
 
+use std::ops::Range;
+
 use super::{Catalog, Hold, Home, Piece, SlotId};
 use crate::{layout::StreamId, name::Name, notice::Notice};
 
@@ -73,11 +75,21 @@ impl Catalog {
         }
     }
 
-    /// A checkpoint begins, whose first piece will have this number. Returns whether holds have room to grow.
-    pub fn begin_drain(&mut self, number: u64) -> bool {
+    /// A checkpoint of `pieces` begins, whose first will have this number. Returns whether holds have room
+    /// for those that they cover.
+    pub fn begin_drain(
+        &mut self,
+        number: u64,
+        pieces: impl Iterator<Item = (StreamId, u64)>,
+    ) -> bool {
         self.draining_from = number;
         self.may_retain = self.ring.held_slots() < self.held_slots_max + self.retained_shared_slots;
-        self.ring.held_slots() < self.held_slots_max
+        let held = pieces.filter_map(|(id, first_element)| {
+            let piece = self.stream(id)?.piece(first_element)?;
+            self.holds.covers(&piece.run.extent(id)).then_some(piece)
+        });
+        // The last of their chunks is within what holds may overshoot by.
+        self.has_room_to_hold(self.slots_to_lodge(held).saturating_sub(1))
     }
 
     pub fn end_drain(&mut self) {
@@ -104,7 +116,7 @@ impl Catalog {
     /// Promises a hold its pieces before `element` even if holds have no room by their checkpoint, as long
     /// as there is room now.
     pub fn owe(&mut self, name: &Name, element: u64) {
-        let has_room = self.ring.held_slots() < self.held_slots_max;
+        let has_room = self.has_room_to_hold(0);
         if let Some(hold) = self.holds.get_mut(name).filter(|_| has_room) {
             hold.record.owed_before = hold.record.owed_before.max(element);
         }
@@ -152,13 +164,20 @@ impl Catalog {
         let mut slots: Vec<_> = self.pieces_of(hold).filter_map(slot).collect();
         slots.sort_by_key(|&slot| self.ring[slot].extent.first_element);
         slots.dedup();
-        let waiting = self.pieces_of(hold).filter(|piece| matches!(piece.home, Home::Journal(_)));
-        let chunks = waiting
-            .map(|piece| u64::from(piece.run.stored_bytes))
-            .sum::<u64>()
-            .div_ceil(self.chunk_bytes);
-        let copies = self.stream(hold.record.stream).map_or(0, |stream| stream.record.parity) + 1;
-        self.unheld_slots(&slots) + chunks as u32 * u32::from(copies)
+        self.unheld_slots(&slots) + self.slots_to_lodge(self.pieces_of(hold))
+    }
+
+    /// How many slots it will take to move those of these pieces that are in the journal to shared chunks.
+    fn slots_to_lodge<'a>(&self, pieces: impl Iterator<Item = &'a Piece>) -> u32 {
+        let waiting = pieces.filter(|piece| matches!(piece.home, Home::Journal(_)));
+        let bytes: u64 = waiting.map(|piece| u64::from(piece.run.stored_bytes)).sum();
+        bytes.div_ceil(self.chunk_bytes) as u32 * self.journal_copies
+    }
+
+    /// From the first element of the hold's pieces to the last.
+    pub(super) fn elements_of_pieces(&self, hold: &Hold) -> Range<u64> {
+        let runs = self.pieces_of(hold).map(|piece| piece.run.element_range());
+        runs.reduce(|first, last| first.start..last.end).unwrap_or_default()
     }
 
     /// Kept pieces, of up to `bytes_max`, that would take fewer slots if they were written afresh together.

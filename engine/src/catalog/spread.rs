@@ -11,24 +11,34 @@ use crate::{
 };
 
 impl Catalog {
-    /// Besides its share of the retention, half as much is spared of each device as of the pool. So
-    /// holds that lie evenly never meet this.
+    /// Besides its share of the retention, half as much is spared of each device as of the pool, so that
+    /// holds that lie evenly seldom meet this. It is at least what a checkpoint of the journal may need.
     fn held_slots_max_on(&self, device: usize) -> u32 {
         let slots = self.ring.slots_in_use(device);
         self.retained_share.filter(|_| slots > 0).map_or(u32::MAX, |share| {
-            slots.saturating_sub((f64::from(slots) * share) as u32 + (slots / 20).max(2))
+            let spared = (slots / 20).max(1 + self.journal_chunks);
+            slots.saturating_sub((f64::from(slots) * share) as u32 + spared)
         })
+    }
+
+    fn is_full(&self, device: usize) -> bool {
+        self.ring.devices[device].held >= self.held_slots_max_on(device)
+    }
+
+    /// Whether holds would still have room after they had grown by `slots`, on any device.
+    pub(super) fn has_room_to_hold(&self, slots: u32) -> bool {
+        self.ring.held_slots() + slots < self.held_slots_max
+            && !self.ring.device_numbers().any(|device| self.is_full(device))
     }
 
     /// Whether holds may grow by a chunk that has just been stored.
     pub(super) fn has_room_on_device(&self, id: SlotId) -> bool {
         let device = usize::from(self.ring.slot(id).device);
-        let is_full =
-            |device: usize| self.ring.devices[device].held >= self.held_slots_max_on(device);
         // Its parity may go to any device.
         let has_parity =
             self.stream(self.ring[id].extent.stream).is_some_and(|stream| stream.record.parity > 0);
-        !self.ring.device_numbers().filter(|&other| has_parity || other == device).any(is_full)
+        let mut needed = self.ring.device_numbers().filter(|&other| has_parity || other == device);
+        !needed.any(|device| self.is_full(device))
     }
 
     /// Refuses to hold these chunks if that would leave too little of a device.

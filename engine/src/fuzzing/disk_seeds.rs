@@ -94,6 +94,7 @@ fn state(coding: Coding) -> Vec<u8> {
         first_element: 2,
         cut_at: u64::MAX,
         owed_before: 0,
+        reach: 0..0,
         search: Some(search),
     };
     let (members, streams, holds) = (vec![Member::default()], vec![stream], vec![hold]);

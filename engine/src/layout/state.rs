@@ -239,6 +239,8 @@ pub(crate) struct HoldRecord {
     pub cut_at: u64,
     /// It is not cut before this element, since it has been acknowledged with that or keeps a later chunk.
     pub owed_before: u64,
+    /// From the first element that it has kept to the last.
+    pub reach: Range<u64>,
     pub search: Option<Search>,
 }
 
@@ -280,7 +282,17 @@ impl Search {
 }
 
 fields!(Window { from, to });
-fields!(HoldRecord { name, stream, window, expires, first_element, cut_at, owed_before, search });
+fields!(HoldRecord {
+    name,
+    stream,
+    window,
+    expires,
+    first_element,
+    cut_at,
+    owed_before,
+    reach,
+    search
+});
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct State {

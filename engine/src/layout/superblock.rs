@@ -200,6 +200,11 @@ impl Superblock {
         OWN_BYTES + u64::from(self.state_bytes)
     }
 
+    /// How many chunks a full journal comes to.
+    pub fn journal_chunks(&self) -> u32 {
+        self.journal_bytes.div_ceil(self.map.chunk_bytes)
+    }
+
     pub fn journal_sizes(&self) -> JournalSizes {
         JournalSizes::new(self.journal_bytes as usize, self.chunk_bytes())
     }

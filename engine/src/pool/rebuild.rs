@@ -114,7 +114,7 @@ impl Link {
                     let is_leaving = stripe.is_leaving();
                     let is_checked =
                         wanted == Wanted::All || (is_leaving && stripe.parts.len() > 1);
-                    let is_damaged = is_checked && self.verify(&mut stripe, &mut repaired)?;
+                    let is_damaged = is_checked && self.verify(&mut stripe.parts, &mut repaired)?;
                     if is_damaged
                         || (is_leaving && !stripe.can_be_had())
                         || (stripe.is_held && !stripe.is_sound())
@@ -161,10 +161,14 @@ impl Link {
         self.check(&part.place, &self.read_whole(&part.place, loan)?)
     }
 
-    /// Returns whether a device that is there has damaged any of the stripe.
-    fn verify(&self, stripe: &mut Stripe, repaired: &mut Repaired) -> Result<bool> {
+    /// Returns whether a device that is there has damaged any of them.
+    fn verify<'a>(
+        &self,
+        parts: impl IntoIterator<Item = &'a mut Part>,
+        repaired: &mut Repaired,
+    ) -> Result<bool> {
         let (before, mut reading) = (repaired.damaged, std::collections::VecDeque::new());
-        let mut parts = stripe.parts.iter_mut().filter(|part| part.is_present).peekable();
+        let mut parts = parts.into_iter().filter(|part| part.is_present).peekable();
         while parts.peek().is_some() || !reading.is_empty() {
             while parts.peek().is_some()
                 && let Some(loan) = if reading.is_empty() {
@@ -233,6 +237,11 @@ impl Link {
         {
             element = now.data().last().map_or(end, |last| last.place.extent.end_element());
             data.extend(now.data().filter(|_| !now.is_sound()).copied());
+        }
+        // New parity for a part takes the place of the old for the whole, so all must first be known to be good.
+        let parts = data.iter_mut().filter(|_| stripe.parity > 0);
+        if self.verify(parts, &mut Repaired::default())? {
+            return Ok(());
         }
         while !data.is_empty() && stripe.parity > 0 {
             let follows = |&at: &usize| {

@@ -116,12 +116,15 @@ fn latest_state(members: &mut [Member]) -> Result<Option<State>> {
         latest = states.chain(latest).max_by_key(|(state, _)| state.totals.generation);
     }
     let Some((state, author)) = latest else { return Ok(None) };
-    // A crash can leave a member one checkpoint ahead of what the others know of it. It is further
-    // ahead if it had just come back, but then that checkpoint was meant for the others too.
+    // A crash can leave a member one checkpoint ahead of what the others know of it. It is further ahead
+    // if it had just come back or a device was missing, but then that checkpoint was meant for one of them too.
     for (member, own) in members.iter().zip(own) {
         let (own, roll) = own.unwrap_or_default();
-        let known_author = roll.get(usize::from(members[author].superblock.device));
-        if known_author.is_none_or(|known| known.generation < own)
+        let is_shared = roll
+            .iter()
+            .zip(&state.members)
+            .any(|(then, now)| then.generation == own && now.generation == state.totals.generation);
+        if !is_shared
             && state
                 .members
                 .get(usize::from(member.superblock.device))

@@ -123,6 +123,7 @@ impl Store {
                     expires,
                     cut_at: u64::MAX,
                     owed_before: 0,
+                    reach: 0..0,
                     search,
                 })?;
             }

@@ -10,6 +10,8 @@ use crate::{
 
 /// One write expires at most this many stripes beyond its own victim's, to keep the ring in order.
 const SWEEP_MAX: usize = 4;
+/// A device that has fewer slots is not given a checkpoint every half lap.
+const LAP_SLOTS_MIN: u32 = 64;
 
 /// Orders slots for reuse: free ones first, on the emptiest device, and then the oldest chunks.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -150,7 +152,9 @@ impl Store {
         }
         drive.writes_since_lease += 1;
         self.catalog.totals.journal_age += u32::from(self.journal.is_aging());
-        if drive.writes_since_lease == self.catalog.ring.lease_slots().div_ceil(2) {
+        // In a small ring, a chunk could otherwise come and go with no checkpoint to say that it had been.
+        let lap = self.catalog.ring.slots_in_use(drive.member()).max(LAP_SLOTS_MIN) as usize;
+        if drive.writes_since_lease == self.catalog.ring.lease_slots().min(lap).div_ceil(2) {
             self.checkpointer.want();
         }
         self.catalog.totals.seq = self.catalog.totals.seq.next();

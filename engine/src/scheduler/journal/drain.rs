@@ -164,13 +164,15 @@ impl Store {
         self.rebook();
         self.checkpointer.want();
         let first = self.sealed_end(StreamId::SHARED);
+        let pieces = items.iter().map(|item| (item.stream, item.first_element));
+        let has_room_to_hold = self.catalog.begin_drain(first, pieces);
         Drain {
             phase: Phase::Packing(Box::new(Packer::of_hidden(port.clone())), Tick::NEVER),
             port,
             items,
             next: 0,
             numbers: first..first,
-            has_room_to_hold: self.catalog.begin_drain(first),
+            has_room_to_hold,
         }
     }
 
