@@ -230,16 +230,24 @@ fn scavenge_finds_the_chunks_that_a_stale_checkpoint_lacks() {
 
 #[test]
 fn a_hold_survives_the_loss_of_either_copy_of_the_state() {
-    for copy in 0..2 {
+    for (copy, magic) in [0, 1].into_iter().flat_map(|n| [(n, b"FOREBAYs"), (n, b"FOREBAYa")]) {
         let site = Site::new();
         site.feed(RECORD, &SMALL.frames(0..1000)).exits(0);
         site.ok("hold h --stream s");
         let seen = std::cell::Cell::new(0);
-        let is_copy =
-            |page: &[u8]| page.starts_with(b"FOREBAYs") && seen.replace(seen.get() + 1) == copy;
+        let is_copy = |page: &[u8]| page.starts_with(magic) && seen.replace(seen.get() + 1) == copy;
         assert_eq!(damage(&site.path("disk0.img"), is_copy, |page| page[60] ^= 1), 1);
         assert!(site.ok("export --hold h") == SMALL.frames(0..1000));
     }
+}
+
+#[test]
+fn a_base_that_has_lost_its_amendments_is_not_taken_for_the_state() {
+    let site = Site::new();
+    site.feed(RECORD, &SMALL.frames(0..1000)).exits(0);
+    erase(&site.path("disk0.img"), b"FOREBAYa");
+    let export = site.run("export s").exits(0).says("every checkpoint is damaged");
+    assert!(export.stdout == SMALL.frames(0..1000));
 }
 
 #[test]

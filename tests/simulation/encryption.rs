@@ -147,8 +147,12 @@ fn the_state_has_its_flag_before_an_encrypted_append_is_acknowledged() {
         pool.append("log", MARKER).unwrap();
         rig.simulation.crash_after(0, Crash::PowerCut);
         let image = rig.disks[0].image();
-        let states = image.chunks(4096).filter(|page| page.starts_with(b"FOREBAYs"));
-        assert_eq!(Vec::from_iter(states.map(|page| page[20])), [u8::from(key.is_some()); 2]);
+        let is_flagged = |page: &[u8]| {
+            (page.starts_with(b"FOREBAYs") || page.starts_with(b"FOREBAYa")) && page[20] == 1
+        };
+        let (first, second) = image.split_at(image.len() / 8192 * 4096);
+        let flags = [first, second].map(|half| half.chunks(4096).any(is_flagged));
+        assert_eq!(flags, [key.is_some(); 2]);
     }
 }
 

@@ -13,5 +13,6 @@ mod profiles;
 mod queries;
 mod regressions;
 mod rig;
+mod state;
 #[path = "../support/mod.rs"]
 mod support;

@@ -16,9 +16,11 @@ mod replay;
 mod retention;
 mod ring;
 mod sharing;
+mod snapshot;
 mod spread;
 mod stripes;
 mod timeline;
+mod tracked;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -35,13 +37,15 @@ pub(crate) use rebuild::{Adoption, Draft};
 use register::Register;
 use retention::Retention;
 pub(crate) use ring::{Lease, Ring};
+pub(crate) use snapshot::Snapshot;
 use timeline::Summaries;
+use tracked::Tracked;
 
 use crate::{
     error::{Result, error},
     layout::{
-        ChunkSeq, Coding, Extent, Fate, Gone, Member, PoolId, State, StateTotals, StreamId,
-        StreamRecord, Superblock,
+        ChunkSeq, Coding, Extent, Fate, Gone, Member, StateTotals, StreamId, StreamRecord,
+        Superblock,
     },
     name::Name,
     notice::Notices,
@@ -114,7 +118,7 @@ pub(crate) struct Catalog {
     pub changed: bool,
     links: Links,
     summaries: Summaries,
-    streams: BTreeMap<StreamId, Stream>,
+    streams: Tracked<StreamId, Stream>,
     names: BTreeMap<Name, StreamId>,
     /// A stream up to this one that is not there has been removed.
     listed_through: StreamId,
@@ -172,13 +176,6 @@ impl Catalog {
             let known = if names.is_empty() { "none".into() } else { names.join(", ") };
             error!(NotFound, "there is no stream named {name:?}; the pool has {known}")
         })
-    }
-
-    /// See `State::encode`.
-    pub fn encode_state(&self, pool: PoolId, history: bool, bytes: &mut [u8]) -> usize {
-        let streams = self.streams().map(|stream| &stream.record);
-        let holds = self.holds.iter().filter(|hold| hold.spared.is_none()).map(|hold| &hold.record);
-        State::encode(pool, &self.totals, &self.members, streams, holds, history, bytes)
     }
 
     pub fn add_stream(&mut self, name: Name, coding: Coding) -> StreamId {

@@ -94,7 +94,7 @@ impl Draft {
             totals: state.totals,
             members: state.members,
             changed: false,
-            streams,
+            streams: streams.into(),
             names: BTreeMap::new(),
             listed_through: state.totals.last_stream,
             lodgers: BTreeMap::new(),

@@ -5,7 +5,7 @@ use std::{
     ops::{Bound, Index, IndexMut, RangeFrom},
 };
 
-use super::Hold;
+use super::{Hold, Tracked};
 use crate::{
     layout::{Extent, StreamId},
     name::Name,
@@ -18,7 +18,7 @@ type Number = u64;
 /// A hold's name, stream and window never change, and its expiry only through `set_expiry`.
 #[derive(Default)]
 pub(crate) struct Register {
-    all: BTreeMap<Number, Hold>,
+    all: Tracked<Number, Hold>,
     names: BTreeMap<Name, Number>,
     /// By the end of the window, since a new chunk is too late for most.
     streams: BTreeMap<StreamId, BTreeSet<(Timestamp, Number)>>,
@@ -28,6 +28,19 @@ pub(crate) struct Register {
 impl Register {
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Hold> + Clone {
         self.all.values()
+    }
+
+    pub(super) fn numbered(&self) -> impl Iterator<Item = (Number, &Hold)> + Clone {
+        self.all.iter().map(|(number, hold)| (*number, hold))
+    }
+
+    /// See `Tracked::changes`.
+    pub(super) fn changes(&self) -> Option<impl ExactSizeIterator<Item = (Number, Option<&Hold>)>> {
+        self.all.changes()
+    }
+
+    pub(super) fn forget_changes(&mut self) {
+        self.all.forget_changes();
     }
 
     pub fn get(&self, name: &str) -> Option<&Hold> {
@@ -67,7 +80,9 @@ impl Register {
     pub(super) fn each_covering(&mut self, extent: &Extent, mut visit: impl FnMut(&mut Hold)) {
         let Some(ends) = self.streams.get(&extent.stream) else { return };
         for (_, number) in ends.range(late_enough(extent)) {
-            self.all.get_mut(number).filter(|hold| hold.covers(extent)).map(&mut visit);
+            if self.all[number].covers(extent) {
+                self.all.get_mut(number).map(&mut visit);
+            }
         }
     }
 

@@ -64,6 +64,12 @@ impl<'a> Out<'a> {
         items.for_each(|item| item.put(self));
     }
 
+    /// Whether there is an item and then that, as an `Option` is encoded.
+    pub fn optional(&mut self, item: Option<&impl Field>) {
+        self.put(&item.is_some());
+        item.into_iter().for_each(|item| item.put(self));
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
@@ -96,6 +102,11 @@ pub(super) fn seal(
 /// The length that an envelope claims, before anything is checked but its magic.
 pub(super) fn claimed_len(bytes: &[u8], magic: &[u8; 8]) -> Option<usize> {
     take::<u32>(&mut bytes.strip_prefix(magic)?.get(4..)?).map(|len| len as usize)
+}
+
+/// The checksum that an envelope has.
+pub(super) fn claimed_checksum(envelope: &[u8]) -> u32 {
+    take(&mut &envelope[8..]).expect("an envelope has one")
 }
 
 /// Checks an envelope, and decodes its body. With `pool`, it must belong to that pool.
@@ -239,12 +250,21 @@ impl<T: Field> Field for Vec<T> {
 
 impl<T: Field> Field for Option<T> {
     fn put(&self, out: &mut Out<'_>) {
-        out.put(&self.is_some());
-        self.iter().for_each(|item| item.put(out));
+        out.optional(self.as_ref());
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
         if take(input)? { take(input).map(Some) } else { Some(None) }
+    }
+}
+
+impl<A: Field, B: Field> Field for (A, B) {
+    fn put(&self, out: &mut Out<'_>) {
+        out.put(&self.0).put(&self.1);
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        Some((take(input)?, take(input)?))
     }
 }
 

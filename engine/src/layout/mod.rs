@@ -3,6 +3,7 @@
 mod chunk;
 mod codec;
 mod context;
+mod copy;
 mod directory;
 mod format;
 mod journal;
@@ -19,6 +20,7 @@ mod tests;
 pub(crate) use chunk::{ChunkHeader, Extent, HEADER_BYTES, Precision};
 pub(crate) use codec::Undecodable;
 pub(crate) use context::{Context, Position};
+pub(crate) use copy::{Amendment, Base, BaseId};
 pub(crate) use directory::{Block, Directory, DirectoryBuilder, Mark, bind_blocks, elements_of};
 pub(crate) use format::{Coding, IDENTITY_BYTES_MAX, identity_bytes};
 pub(crate) use journal::{Bounds, Element, Frame, JournalSizes, Label, Record, Run};

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::{
-    Bounds, ChunkSeq, Coding, Context, PoolId, StreamId, Undecodable,
-    codec::{self, Field, Out, codes, fields, take},
+    Bounds, ChunkSeq, Coding, Context, StreamId,
+    codec::{Field, Out, codes, fields, take},
 };
 use crate::{
     cipher::{Decryptor, Encryptor, KeyCheck, TRAILER_BYTES},
@@ -13,8 +13,6 @@ use crate::{
     ranges::Ranges,
     time::{Span, Spans, Timestamp, Window},
 };
-
-const MAGIC: &[u8; 8] = b"FOREBAYs";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct StateTotals {
@@ -219,7 +217,7 @@ impl StreamRecord {
     }
 
     /// All but its history.
-    fn put_bare<'a, 'b>(&self, out: &'a mut Out<'b>) -> &'a mut Out<'b> {
+    pub(super) fn put_bare<'a, 'b>(&self, out: &'a mut Out<'b>) -> &'a mut Out<'b> {
         out.put(&self.id).put(&self.name).put(&self.coding()).put(&self.parity);
         out.put(&self.acknowledged).put(&self.end_byte).put(&self.counters).put(&self.is_listening);
         out.put(&self.supplied).put(&self.indexed).put(&self.queried)
@@ -297,47 +295,4 @@ impl State {
 
     /// What a new stream takes besides its name, unless it is encrypted.
     pub const STREAM_BYTES: usize = 80;
-
-    /// Returns the length, and writes nothing of use if that is more than `bytes` holds.
-    ///
-    /// Without `history`, each stream's lists are left empty. The streams and holds are then still
-    /// whole, and start-up estimates what has gone from the chunks on either side.
-    pub fn encode<'a>(
-        pool: PoolId,
-        totals: &StateTotals,
-        members: &[Member],
-        streams: impl Iterator<Item = &'a StreamRecord> + Clone,
-        holds: impl Iterator<Item = &'a HoldRecord> + Clone,
-        history: bool,
-        bytes: &mut [u8],
-    ) -> usize {
-        codec::seal(bytes, MAGIC, pool, |out| {
-            out.put(totals).list(members.iter());
-            out.put(&(streams.clone().count() as u32));
-            for stream in streams {
-                if history {
-                    out.put(stream);
-                } else {
-                    stream.put_bare(out).put(&[0u32; 3]);
-                }
-            }
-            out.list(holds);
-        })
-    }
-
-    /// How long the state that starts with this page says it is.
-    pub fn claimed_len(page: &[u8]) -> Option<usize> {
-        codec::claimed_len(page, MAGIC)
-    }
-
-    pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, Undecodable> {
-        codec::open(bytes, MAGIC, Some(pool), |_, input| {
-            Some(Self {
-                totals: take(input)?,
-                members: take(input)?,
-                streams: take(input)?,
-                holds: take(input)?,
-            })
-        })
-    }
 }

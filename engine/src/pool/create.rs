@@ -11,8 +11,7 @@ use crate::{
     },
     error::{Error, Result, bail},
     layout::{
-        Member, PoolId, Profile, RingOrder, Role, Shape, State, StateTotals, Superblock, TablePage,
-        Undecodable,
+        Member, PoolId, Profile, RingOrder, Role, Shape, State, Superblock, TablePage, Undecodable,
     },
     profile::{Effort, chunk_bytes_for, measure},
     time::Clock,
@@ -235,17 +234,9 @@ fn write_layout(io: &mut Blocking, superblock: &Superblock, roll: &[Member]) -> 
         }
         io.write(superblock.table_offset(first), &pages[..numbers.len() * PAGE_BYTES])?;
     }
-    let bytes = State::encode(
-        superblock.pool,
-        &StateTotals::default(),
-        roll,
-        [].iter(),
-        [].iter(),
-        true,
-        &mut pages,
-    );
+    let state = State { members: roll.into(), ..State::default() }.encode(superblock.pool);
     for offset in superblock.state_offsets() {
-        io.write(offset, &pages[..bytes])?;
+        io.write(offset, &state)?;
     }
     io.flush()?;
     for offset in Superblock::offsets(superblock.device_bytes) {

@@ -22,6 +22,7 @@ mod search;
 #[allow(missing_docs)]
 pub mod simulation;
 mod start;
+mod states;
 pub mod upkeep;
 mod writer;
 

@@ -1,6 +1,9 @@
 //! Rebuilds the catalog from the devices: the checkpoint, and then the chunks written after it.
 
-use super::members::{Member, Members, too_new};
+use super::{
+    members::{Member, Members},
+    states::read_states,
+};
 use crate::{
     catalog::{Catalog, Draft, Lease, SlotId},
     device::{Buf, Completion, Op, PAGE_BYTES},
@@ -8,7 +11,7 @@ use crate::{
     journal::Merged,
     layout::{
         ChunkHeader, ENTRIES_PER_PAGE, HEADER_BYTES, Role, Slot, State, Superblock, TablePage,
-        Undecodable, is_intact,
+        is_intact,
     },
     notice::Notices,
 };
@@ -107,8 +110,7 @@ fn latest_state(members: &mut [Member]) -> Result<Option<State>> {
     let (mut latest, mut own): (Option<(State, usize)>, _) = (None, Vec::new());
     let generation = |state: &Option<State>| state.as_ref().map(|state| state.totals.generation);
     for (at, member) in members.iter_mut().enumerate() {
-        let [a, b] = member.superblock.state_offsets().map(|offset| read_state(member, offset));
-        let (a, b) = (a?, b?);
+        let [a, b] = read_states(member)?;
         member.state_copy = usize::from(generation(&a) > generation(&b));
         let newer = if member.state_copy == 1 { &a } else { &b };
         own.push(newer.as_ref().map(|state| (state.totals.generation, state.members.clone())));
@@ -135,18 +137,6 @@ fn latest_state(members: &mut [Member]) -> Result<Option<State>> {
         }
     }
     Ok(Some(state))
-}
-
-fn read_state(member: &mut Member, offset: u64) -> Result<Option<State>> {
-    let Member { io, superblock, .. } = member;
-    let len = io.read(offset, PAGE_BYTES).ok().and_then(|page| State::claimed_len(&page));
-    let bytes = len
-        .filter(|&len| len <= superblock.state_bytes as usize)
-        .and_then(|len| io.read(offset, len).ok());
-    match bytes.map(|bytes| State::decode(&bytes, superblock.pool)) {
-        Some(Err(Undecodable::TooNew)) => Err(too_new(&io.device.path)),
-        decoded => Ok(decoded.and_then(Result::ok)),
-    }
 }
 
 /// Reads the devices' tables side by side. Returns the slots of each of which its table may be wrong.

@@ -1,15 +1,16 @@
 //! Writes the state and the changed pages of the slot table to every device, while capture goes on.
 //!
 //! A device keeps two copies of the state and they are written in turn, so one is always whole.
+//! Of a copy that has the present base, only the amendment is written.
 
-use std::{cell::Cell, io, time::Duration};
+use std::{io, time::Duration};
 
-use super::{Store, drive::Flight};
+use super::{Drive, Store, drive::Flight};
 use crate::{
+    catalog::Snapshot,
     device::{Buf, Op, PAGE_BYTES, whole_pages},
-    error::{Error, Result, bail},
-    layout::{Slot, State, Superblock, TablePage},
-    name::Name,
+    error::{Error, Result},
+    layout::{Slot, Superblock, TablePage},
     time::{Now, Tick},
 };
 
@@ -47,9 +48,7 @@ impl Step {
 }
 
 pub(super) struct Checkpointer {
-    /// The state as it was when the present checkpoint began.
-    snapshot: Vec<u8>,
-    snapshot_bytes: usize,
+    snapshot: Snapshot,
     /// How many more checkpoints are wanted at once, and when one is wanted in any case.
     wanted: u8,
     due: Tick,
@@ -61,15 +60,12 @@ pub(super) struct Checkpointer {
     has_begun_run: bool,
     /// Why the last one reached no device.
     failure: Option<Error>,
-    /// What new streams and holds may add to the state before it is measured again.
-    slack_bytes: Cell<usize>,
 }
 
 impl Checkpointer {
     pub fn new(state_bytes: usize) -> Self {
         Self {
-            snapshot: vec![0; state_bytes],
-            snapshot_bytes: 0,
+            snapshot: Snapshot::new(state_bytes),
             wanted: 0,
             due: Tick::NEVER,
             begun_at: Tick::ZERO,
@@ -77,8 +73,18 @@ impl Checkpointer {
             ended: 0,
             has_begun_run: false,
             failure: None,
-            slack_bytes: Cell::new(0),
         }
+    }
+
+    /// The room for one copy of the state.
+    pub fn state_bytes(&self) -> usize {
+        self.snapshot.capacity()
+    }
+
+    /// Where a drive's next copy of the state begins to differ from the snapshot.
+    fn state_step(&self, drive: &Drive) -> Step {
+        let has_base = drive.stale_bases == 0;
+        Step::State { written_bytes: if has_base { self.snapshot.amendment_offset() } else { 0 } }
     }
 
     /// Asks for a checkpoint of things as they are now, and returns a ticket for `has_ended`.
@@ -170,16 +176,12 @@ impl Store {
         for drive in self.drives.iter().filter(|drive| drive.is_online()) {
             catalog.members[drive.member()].generation = catalog.totals.generation;
         }
-        for history in [true, false] {
-            checkpointer.snapshot_bytes =
-                catalog.encode_state(self.pool, history, &mut checkpointer.snapshot);
-            if checkpointer.snapshot_bytes <= checkpointer.snapshot.len() {
-                break;
-            }
+        if checkpointer.snapshot.take(catalog, self.pool) {
+            self.drives.iter_mut().for_each(|drive| drive.stale_bases = 2);
         }
         let mut has_grown = false;
         for drive in self.drives.iter_mut().filter(|drive| drive.is_online()) {
-            (drive.step, drive.writes_since_lease) = (Step::State { written_bytes: 0 }, 0);
+            (drive.step, drive.writes_since_lease) = (checkpointer.state_step(drive), 0);
             if drive.stale_superblocks > 0 {
                 let (Superblock { map, profile, device, .. }, ring) =
                     (&mut drive.superblock, &mut catalog.ring);
@@ -227,12 +229,11 @@ impl Store {
                 let copy = drive.superblock_copy;
                 (drive.superblock_copy, drive.stale_superblocks) =
                     (1 - copy, drive.stale_superblocks - 1);
-                drive.step = Step::State { written_bytes: 0 };
+                drive.step = self.checkpointer.state_step(drive);
                 (Superblock::offsets(drive.superblock.device_bytes)[copy], Superblock::BYTES)
             }
             Step::State { written_bytes } => {
-                let rest =
-                    &self.checkpointer.snapshot[written_bytes..self.checkpointer.snapshot_bytes];
+                let rest = &self.checkpointer.snapshot.bytes()[written_bytes..];
                 let bytes = rest.len().min(buf.len());
                 buf[..bytes].copy_from_slice(&rest[..bytes]);
                 buf[bytes..whole_pages(bytes)].fill(0);
@@ -283,61 +284,9 @@ impl Store {
         let drive = &mut self.drives[at];
         if drive.step == Step::Flushing {
             (drive.step, drive.state_copy) = (Step::Idle, 1 - drive.state_copy);
+            drive.stale_bases = drive.stale_bases.saturating_sub(1);
             self.catalog.ring.grant_leases(drive.member());
             drive.may_move_slots = true;
         }
-    }
-
-    /// Refuses a new stream or hold if the state might have no room for it.
-    pub(super) fn check_state_room(&self, more_bytes: usize) -> Result<()> {
-        if self.state_room() < State::RECORD_BYTES_MAX + more_bytes {
-            let (streams, holds) =
-                (self.catalog.data_streams().count(), self.catalog.holds().iter().len());
-            bail!(
-                Refused,
-                "the pool's {streams} streams and {holds} holds fill its record of them; remove some"
-            );
-        }
-        Ok(())
-    }
-
-    /// The same for a stream that an append makes, without measuring the state each time. An eighth of
-    /// it is left for holds.
-    pub(super) fn claim_state_room(&self, name: &Name) -> Result<()> {
-        let (needed, kept) =
-            (State::STREAM_BYTES + name.as_str().len(), self.checkpointer.snapshot.len() / 8);
-        let mut slack = self.checkpointer.slack_bytes.get();
-        if slack < needed {
-            self.check_state_room(kept)?;
-            slack = self.state_room() - kept;
-        }
-        self.checkpointer.slack_bytes.set(slack - needed);
-        Ok(())
-    }
-
-    /// The same for a hold, which may also have that eighth.
-    pub(super) fn claim_hold_room(&self, query_bytes: usize) -> Result<()> {
-        let needed = State::RECORD_BYTES_MAX + query_bytes;
-        let mut slack = self.checkpointer.slack_bytes.get();
-        if slack < needed {
-            self.check_state_room(query_bytes)?;
-            slack = self.state_room().saturating_sub(self.checkpointer.snapshot.len() / 8);
-        }
-        self.checkpointer.slack_bytes.set(slack.saturating_sub(needed));
-        Ok(())
-    }
-
-    /// The bytes that the state can still grow by, once the holds that are being made are in it.
-    pub(super) fn state_room(&self) -> usize {
-        self.checkpointer.slack_bytes.set(0);
-        let unwritten = self.catalog.holds().iter().filter(|hold| hold.spared.is_some());
-        let searches = unwritten.filter_map(|hold| hold.record.search.as_ref());
-        let promised: usize = searches
-            .map(|search| {
-                State::RECORD_BYTES_MAX + search.query.len() + size_of_val(&*search.kept.0)
-            })
-            .sum();
-        let used = self.catalog.encode_state(self.pool, false, &mut []) + promised;
-        self.checkpointer.snapshot.len().saturating_sub(used)
     }
 }

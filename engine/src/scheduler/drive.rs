@@ -115,6 +115,8 @@ pub(crate) struct Drive {
     pub(super) superblock_copy: usize,
     /// How many copies of the superblock are out of date.
     pub(super) stale_superblocks: u8,
+    /// How many copies of the state may lack its present base.
+    pub(super) stale_bases: u8,
     /// Whether the move that the slot map has begun is on the disk, so that recovery will look for it.
     pub(super) may_move_slots: bool,
     pub(super) writes_since_lease: usize,
@@ -175,6 +177,7 @@ impl Drive {
             superblock_copy: copies[1],
             // The first checkpoint then also looks for slots to move.
             stale_superblocks: 1,
+            stale_bases: 2,
             may_move_slots: false,
             writes_since_lease: 0,
             written_bytes: 0,

@@ -194,7 +194,7 @@ impl Store {
             .is_some_and(|found| (found.pool, found.device) == (self.pool, drive.superblock.device))
             && !drive.is_leaving
         {
-            (drive.failure, drive.may_move_slots) = (None, false);
+            (drive.failure, drive.may_move_slots, drive.stale_bases) = (None, false, 2);
             drive.reshape();
             self.catalog.ring.distrust(drive.member());
             self.notices.post(Notice::DeviceBack { path: drive.path.clone() });

@@ -110,7 +110,7 @@ impl Store {
                     Ok(Search::new(query, stream, name, encryptor))
                 });
                 let search = search.transpose()?;
-                self.claim_hold_room(search.as_ref().map_or(0, |search| search.query.len()))?;
+                self.claim_room(search.as_ref().map_or(0, |search| search.query.len()))?;
                 let gone =
                     self.catalog.stream(stream).and_then(|stream| stream.record.gone.first());
                 let first_element =

@@ -41,7 +41,7 @@ impl Store {
 
     /// Predicts that what a query has asked for will be asked for again.
     pub fn predict(&mut self, id: StreamId, keys: KeySet, ranges: &[Hot]) {
-        let has_room = self.check_state_room(0).is_ok();
+        let has_room = self.claim_room(0).is_ok();
         let has_index = self.catalog.stream(id.index()).is_some();
         let Some(Stream { asked, record, .. }) =
             self.catalog.stream_mut(id).filter(|_| has_index && has_room)
@@ -105,11 +105,10 @@ impl Store {
         };
         let (kind, schema) = (SourceKind::Writer, record.schema());
         let checked = self.check_buffers(&record.name, kind.buffers_min(record.parity.into()), 0);
-        let key =
-            match checked.and_then(|()| self.check_state_room(0)).and_then(|()| self.key_of(id)) {
-                Ok(key) => key,
-                Err(error) => return reply.send(Err(error)),
-            };
+        let key = match checked.and_then(|()| self.claim_room(0)).and_then(|()| self.key_of(id)) {
+            Ok(key) => key,
+            Err(error) => return reply.send(Err(error)),
+        };
         let data = self.add_index_source(id.consolidated(), key, kind, bell, now);
         self.hand_over(Ports { data, index: None, schema }, reply);
     }

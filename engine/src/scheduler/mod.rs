@@ -23,6 +23,7 @@ mod reads;
 mod repair;
 mod report;
 mod reservations;
+mod room;
 mod searches;
 mod source;
 mod streams;
@@ -109,6 +110,8 @@ pub(crate) struct Store {
     lender: Lender,
     journal: Journal,
     checkpointer: Checkpointer,
+    /// What the state could grow by when it was last measured, less what has been claimed since.
+    state_room: usize,
     /// Until the journal has been replayed, the catalog is not whole and nothing is written.
     is_loading: bool,
     barriers: Vec<Barrier>,
@@ -158,6 +161,7 @@ impl Store {
             ),
             is_loading: true,
             checkpointer: Checkpointer::new(superblock.state_bytes as usize),
+            state_room: 0,
             supply: Supply::new(buffers, &drives, chunk_bytes),
             catalog,
             drives,

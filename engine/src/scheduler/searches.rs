@@ -6,7 +6,7 @@ use super::{Opened, Store};
 use crate::{
     catalog::{Findings, Hold},
     error::{Result, bail},
-    layout::{HoldRecord, State},
+    layout::HoldRecord,
     name::Name,
     query::Scope,
     time::Now,
@@ -67,13 +67,9 @@ impl Store {
             return Ok(false);
         };
         let runs = search.kept.0.len();
-        // Most of the state's room is left for other holds, and for what has expired between these runs.
-        let room = self.state_room().saturating_sub(State::RECORD_BYTES_MAX) / 16;
-        self.catalog.narrow(
-            &hold.name,
-            findings,
-            (runs + room / size_of::<Range<u64>>()).clamp(1, RUNS_MAX),
-        )?;
+        let run_bytes = size_of::<Range<u64>>();
+        let more = self.claim_room_to_search(RUNS_MAX.saturating_sub(runs) * run_bytes) / run_bytes;
+        self.catalog.narrow(&hold.name, findings, (runs + more).clamp(1, RUNS_MAX))?;
         self.checkpointer.want_soon(now);
         Ok(true)
     }

@@ -7,7 +7,7 @@ use crate::{
     cipher::{KeyFile, StreamKey},
     error::{Error, Result, bail, error},
     ingest::{Gauges, Port, Ports, StreamOptions},
-    layout::{Coding, Fate, StreamId},
+    layout::{Coding, Fate, State, StreamId},
     name::Name,
     poller::Doorbell,
     query::Gap,
@@ -84,7 +84,8 @@ impl Store {
         if known.is_none_or(|known| known.supplied != schema.supplied)
             || (index.is_some() && !has_index)
         {
-            self.check_state_room(0)?;
+            // Its index has a record too.
+            self.claim_room(index.as_ref().map_or(0, |_| State::RECORD_BYTES_MAX))?;
         }
         self.call_up_spares();
         if options.reserves() || options.parity.is_some() {

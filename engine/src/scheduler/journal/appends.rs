@@ -104,9 +104,9 @@ impl Store {
         let (parity, key_check) =
             (self.parity(), self.key_named(name.as_str())?.map(|key| key.check));
         let Some(record) = self.catalog.named(name.as_str()).map(|stream| &stream.record) else {
-            self.claim_state_room(name)?;
+            self.claim_room_to_append(name)?;
             if key_check.is_some() {
-                self.check_state_room(0)?;
+                self.claim_room(0)?;
                 // A version without encryption must find the state's flag before it can find these records.
                 self.journal.awaited = self.checkpointer.want_both_copies() + 1;
             }

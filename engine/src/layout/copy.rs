@@ -1,0 +1,192 @@
+//! A copy of the state: a base that is seldom written, and an amendment that every checkpoint writes.
+//!
+//! ```text
+//! base | zeros to a page boundary | amendment
+//! ```
+//!
+//! An amendment has all that has changed since its base, so there is never more than one. A base is no
+//! state without one, so damage to an amendment cannot bring back the time at which the base was made.
+
+use std::collections::BTreeMap;
+
+use super::{
+    HoldRecord, Member, PoolId, State, StateTotals, StreamId, StreamRecord, Undecodable,
+    codec::{self, Field, Out, fields, take},
+};
+use crate::device::whole_pages;
+
+const BASE_MAGIC: &[u8; 8] = b"FOREBAYs";
+const AMENDMENT_MAGIC: &[u8; 8] = b"FOREBAYa";
+
+/// Tells one base from another. Two runs can reach the same generation, if a crash undid the first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct BaseId {
+    generation: u64,
+    checksum: u32,
+}
+
+fields!(BaseId { generation, checksum });
+
+impl BaseId {
+    /// That of a base that has been encoded.
+    pub fn of(base: &[u8]) -> Self {
+        let generation = take(&mut &base[codec::ENVELOPE_BYTES..]).expect("a base starts with it");
+        Self { generation, checksum: codec::claimed_checksum(base) }
+    }
+}
+
+/// Every stream and every hold, by their numbers.
+pub(crate) struct Base {
+    pub id: BaseId,
+    /// Where in the copy its amendment is.
+    pub amendment_offset: usize,
+    streams: BTreeMap<StreamId, StreamRecord>,
+    holds: BTreeMap<u64, HoldRecord>,
+}
+
+impl Base {
+    /// Returns the length, and writes nothing of use if that is more than `bytes` holds.
+    ///
+    /// Without `history`, each stream's lists are left empty. The streams and holds are then still
+    /// whole, and start-up estimates what has gone from the chunks on either side.
+    pub fn encode<'a>(
+        pool: PoolId,
+        generation: u64,
+        streams: impl ExactSizeIterator<Item = &'a StreamRecord>,
+        holds: impl Iterator<Item = (u64, &'a HoldRecord)> + Clone,
+        history: bool,
+        bytes: &mut [u8],
+    ) -> usize {
+        codec::seal(bytes, BASE_MAGIC, pool, |out| {
+            out.put(&generation).put(&(streams.len() as u32));
+            for stream in streams {
+                if history {
+                    out.put(stream);
+                } else {
+                    stream.put_bare(out).put(&[0u32; 3]);
+                }
+            }
+            out.put(&(holds.clone().count() as u32));
+            for (number, hold) in holds {
+                out.put(&number).put(hold);
+            }
+        })
+    }
+
+    /// How long the base that starts with this page says it is.
+    pub fn claimed_len(page: &[u8]) -> Option<usize> {
+        codec::claimed_len(page, BASE_MAGIC)
+    }
+
+    pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, Undecodable> {
+        codec::open(bytes, BASE_MAGIC, Some(pool), |_, input| {
+            let (_, streams, holds): (u64, Vec<StreamRecord>, Vec<_>) =
+                (take(input)?, take(input)?, take(input)?);
+            Some(Self {
+                id: BaseId::of(bytes),
+                amendment_offset: whole_pages(Self::claimed_len(bytes)?),
+                streams: streams.into_iter().map(|stream| (stream.id, stream)).collect(),
+                holds: holds.into_iter().collect(),
+            })
+        })
+    }
+
+    /// The state that it makes with an amendment of its own.
+    pub fn amended(mut self, amendment: Amendment) -> State {
+        let Amendment { base, totals, members, streams, holds } = amendment;
+        assert_eq!(base, self.id);
+        apply(streams, &mut self.streams);
+        apply(holds, &mut self.holds);
+        let (streams, holds) = (self.streams.into_values(), self.holds.into_values());
+        State { totals, members, streams: streams.collect(), holds: holds.collect() }
+    }
+}
+
+fn apply<K: Ord, V>(changes: Vec<(K, Option<V>)>, records: &mut BTreeMap<K, V>) {
+    for (number, record) in changes {
+        match record {
+            Some(record) => records.insert(number, record),
+            None => records.remove(&number),
+        };
+    }
+}
+
+/// The totals and the members, and what has become of each stream and hold that may differ from the base's.
+pub(crate) struct Amendment {
+    pub base: BaseId,
+    pub totals: StateTotals,
+    members: Vec<Member>,
+    streams: Vec<(StreamId, Option<StreamRecord>)>,
+    holds: Vec<(u64, Option<HoldRecord>)>,
+}
+
+impl Amendment {
+    /// Returns the length, and writes nothing of use if that is more than `bytes` holds.
+    pub fn encode<'a>(
+        pool: PoolId,
+        base: BaseId,
+        totals: &StateTotals,
+        members: &[Member],
+        streams: impl ExactSizeIterator<Item = (StreamId, Option<&'a StreamRecord>)>,
+        holds: impl ExactSizeIterator<Item = (u64, Option<&'a HoldRecord>)>,
+        bytes: &mut [u8],
+    ) -> usize {
+        codec::seal(bytes, AMENDMENT_MAGIC, pool, |out| {
+            out.put(&base).put(totals).list(members.iter());
+            put_changes(streams, out);
+            put_changes(holds, out);
+        })
+    }
+
+    /// The length of one that changes no stream and no hold.
+    pub fn bytes_min(members: &[Member]) -> usize {
+        let (base, totals) = Default::default();
+        Self::encode(PoolId(0), base, &totals, members, [].into_iter(), [].into_iter(), &mut [])
+    }
+
+    /// How long the amendment that starts with this page says it is.
+    pub fn claimed_len(page: &[u8]) -> Option<usize> {
+        codec::claimed_len(page, AMENDMENT_MAGIC)
+    }
+
+    pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, Undecodable> {
+        let is_its_own = |(id, stream): &(StreamId, Option<StreamRecord>)| {
+            stream.as_ref().is_none_or(|stream| stream.id == *id)
+        };
+        codec::open(bytes, AMENDMENT_MAGIC, Some(pool), |_, input| {
+            Some(Self {
+                base: take(input)?,
+                totals: take(input)?,
+                members: take(input)?,
+                streams: take(input).filter(|streams: &Vec<_>| streams.iter().all(is_its_own))?,
+                holds: take(input)?,
+            })
+        })
+    }
+}
+
+fn put_changes<'a, V: Field + 'a>(
+    changes: impl ExactSizeIterator<Item = (impl Field, Option<&'a V>)>,
+    out: &mut Out<'_>,
+) {
+    out.put(&(changes.len() as u32));
+    for (number, record) in changes {
+        out.put(&number).optional(record);
+    }
+}
+
+impl State {
+    /// A whole copy, all of whose streams and holds are in its base.
+    pub fn encode(&self, pool: PoolId) -> Vec<u8> {
+        let Self { totals, members, streams, holds } = self;
+        let base = |bytes: &mut [u8]| {
+            Base::encode(pool, totals.generation, streams.iter(), (0..).zip(holds), true, bytes)
+        };
+        let offset = whole_pages(base(&mut []));
+        let mut bytes = vec![0; offset + Amendment::bytes_min(members)];
+        base(&mut bytes);
+        let (id, rest) = (BaseId::of(&bytes), &mut bytes[offset..]);
+        Amendment::encode(pool, id, totals, members, [].into_iter(), [].into_iter(), rest);
+        bytes
+    }
+}
