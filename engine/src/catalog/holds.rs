@@ -90,10 +90,10 @@ impl Catalog {
         {
             stream.record.gone.reserve(2 * self.holds.of(hold.record.stream).len() + 2);
         }
-        let stream = hold.record.stream;
+        let HoldRecord { stream, window, .. } = hold.record;
         self.holds.insert(hold);
         self.keep_index(stream, elements);
-        self.keep_pieces(stream);
+        self.keep_pieces_in(stream, window);
         Ok(())
     }
 
@@ -138,7 +138,7 @@ impl Catalog {
         let slots = self.covered(&hold);
         slots.iter().for_each(|&id| self.ring.unpin(id, &mut hints));
         self.keep_index(hold.record.stream, self.elements_of(&slots));
-        self.keep_pieces(hold.record.stream);
+        self.keep_pieces_in(hold.record.stream, hold.record.window);
         self.streams.entry(hold.record.stream).and_modify(|stream| stream.is_loose = true);
     }
 
@@ -164,7 +164,7 @@ impl Catalog {
                 self.holds[name].gain(&self.ring[id].extent);
             }
             self.keep_index(stream, cut_at..u64::MAX);
-            self.keep_pieces(stream);
+            self.keep_pieces_in(stream, window);
         }
     }
 

@@ -1,5 +1,6 @@
 //! What the pool holds now: streams, their chunks in order, and holds. It does no I/O.
 
+mod disorder;
 mod gaps;
 mod history;
 mod holds;
@@ -24,6 +25,7 @@ mod tracked;
 
 use std::collections::{BTreeMap, VecDeque};
 
+use disorder::Disorder;
 pub(crate) use holds::Hold;
 use interest::Asked;
 pub(crate) use interest::{Hot, Interest};
@@ -58,6 +60,7 @@ pub(crate) struct Stream {
     chunks: List,
     /// The rest of what it has, likewise.
     pieces: VecDeque<Piece>,
+    disorder: Disorder,
     /// Its retention keeps this much of its newest pieces.
     retained_bytes: u64,
     pub elements: u64,
@@ -80,6 +83,7 @@ impl Stream {
             record,
             chunks: List::default(),
             pieces: VecDeque::new(),
+            disorder: Disorder::default(),
             retained_bytes: 0,
             elements: 0,
             bytes: 0,

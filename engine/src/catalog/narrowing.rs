@@ -90,7 +90,7 @@ impl Catalog {
         }
         covered(self, &self.holds[name]).into_iter().for_each(|id| self.ring.pin(id));
         self.keep_index(stream, from..u64::MAX);
-        self.keep_pieces(stream);
+        self.keep_pieces_in(stream, window);
         self.streams
             .entry(stream)
             .and_modify(|stream| stream.record.gone.reserve(2 * runs_max.min(affected.len())));

@@ -6,10 +6,7 @@
 use std::ops::Range;
 
 use super::{Catalog, SlotId, Stream};
-use crate::{
-    layout::{Extent, Fate, Run, StreamId},
-    time::Window,
-};
+use crate::layout::{Fate, Run, StreamId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Home {
@@ -58,12 +55,6 @@ impl Stream {
             .next()
             .filter(|piece| piece.run.first_element == first_element)
     }
-
-    /// The extents of those that may have elements in the window, in order.
-    pub fn pieces_in(&self, window: Window) -> impl DoubleEndedIterator<Item = Extent> + '_ {
-        let extents = self.pieces.iter().map(|piece| piece.run.extent(self.record.id));
-        extents.filter(move |extent| extent.matches(window))
-    }
 }
 
 impl Catalog {
@@ -75,7 +66,7 @@ impl Catalog {
             self.take_piece(id, at);
         }
         let stream = self.streams.get_mut(&id).expect("a piece has a stream");
-        stream.pieces.insert(at, Piece { run, home, is_kept: false });
+        stream.insert_piece(at, Piece { run, home, is_kept: false });
         stream.count(&run.extent(id));
     }
 
@@ -97,7 +88,7 @@ impl Catalog {
     pub(super) fn take_piece(&mut self, id: StreamId, at: usize) -> Piece {
         self.set_kept(id, at, false);
         let stream = self.streams.get_mut(&id).expect("a piece has a stream");
-        let piece = stream.pieces.remove(at).expect("it is there");
+        let piece = stream.remove_piece(at);
         stream.elements -= u64::from(piece.run.elements);
         stream.bytes -= u64::from(piece.run.payload_bytes);
         piece

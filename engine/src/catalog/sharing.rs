@@ -1,7 +1,7 @@
 //! A shared chunk is kept while a hold or retention covers any of its pieces.
 
 use super::{Catalog, Hold, Home, Piece, SlotId};
-use crate::{layout::StreamId, name::Name, notice::Notice};
+use crate::{layout::StreamId, name::Name, notice::Notice, time::Window};
 
 /// Sparse chunks are left alone until there are the first of these, and the second are taken at once.
 const SPARSE: [usize; 2] = [3, 16];
@@ -9,17 +9,23 @@ const SPARSE: [usize; 2] = [3, 16];
 impl Catalog {
     /// Brings what a stream's pieces keep up to date with its holds and its retention.
     pub fn keep_pieces(&mut self, id: StreamId) {
-        let Some(stream) = self.streams.get(&id).filter(|stream| !stream.pieces.is_empty()) else {
-            return;
-        };
+        self.keep_pieces_in(id, Window::ALL);
+    }
+
+    /// The same after a change to a hold that has this window.
+    pub(super) fn keep_pieces_in(&mut self, id: StreamId, window: Window) {
+        let Some(stream) = self.streams.get(&id) else { return };
+        // Retention is counted back from the newest piece.
+        let window = if stream.retained_bytes > 0 { Window::ALL } else { window };
         let mut retained_bytes = stream.retained_bytes;
-        let change = |(at, piece): (usize, &Piece)| {
+        let change = |at: usize| {
+            let piece = &stream.pieces[at];
             let is_retained = retained_bytes > 0 && (piece.is_kept || self.may_retain);
             retained_bytes = retained_bytes.saturating_sub(piece.run.payload_bytes.into());
             let is_kept = is_retained || self.holds.covers(&piece.run.extent(id));
             (is_kept != piece.is_kept).then_some((at, is_kept))
         };
-        let changes: Vec<_> = stream.pieces.iter().enumerate().rev().filter_map(change).collect();
+        let changes: Vec<_> = stream.places_near(window).rev().filter_map(change).collect();
         changes.into_iter().rev().for_each(|(at, is_kept)| self.set_kept(id, at, is_kept));
     }
 
@@ -133,7 +139,10 @@ impl Catalog {
 
     fn pieces_of<'a>(&'a self, hold: &'a Hold) -> impl Iterator<Item = &'a Piece> {
         let id = hold.record.stream;
-        let pieces = self.stream(id).into_iter().flat_map(|stream| &stream.pieces);
+        let pieces = self
+            .stream(id)
+            .into_iter()
+            .flat_map(|stream| stream.places_near(hold.record.window).map(|at| &stream.pieces[at]));
         pieces.filter(move |piece| hold.covers(&piece.run.extent(id)))
     }
 

@@ -182,9 +182,7 @@ impl Catalog {
             ],
         };
         let chunks = ends.into_iter().flatten().map(|id| self.ring[id].extent.times.hull());
-        chunks
-            .chain(stream.pieces.iter().map(|piece| piece.run.times))
-            .fold(Span::EMPTY, Span::join)
+        chunks.fold(stream.piece_times(), Span::join)
     }
 
     /// The chunk whose times go furthest, found by always opening the stretch that promises most.
