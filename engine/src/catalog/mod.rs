@@ -1,5 +1,6 @@
 //! What the pool holds now: streams, their chunks in order, and holds. It does no I/O.
 
+mod disorder;
 mod gaps;
 mod history;
 mod holds;
@@ -16,12 +17,15 @@ mod replay;
 mod retention;
 mod ring;
 mod sharing;
+mod snapshot;
 mod spread;
 mod stripes;
 mod timeline;
+mod tracked;
 
 use std::collections::{BTreeMap, VecDeque};
 
+use disorder::Disorder;
 pub(crate) use holds::Hold;
 use interest::Asked;
 pub(crate) use interest::{Hot, Interest};
@@ -35,13 +39,15 @@ pub(crate) use rebuild::{Adoption, Draft};
 use register::Register;
 use retention::Retention;
 pub(crate) use ring::{Lease, Ring};
+pub(crate) use snapshot::Snapshot;
 use timeline::Summaries;
+use tracked::Tracked;
 
 use crate::{
     error::{Result, error},
     layout::{
-        ChunkSeq, Coding, Extent, Fate, Gone, Member, PoolId, State, StateTotals, StreamId,
-        StreamRecord, Superblock,
+        ChunkSeq, Coding, Extent, Fate, Gone, Member, StateTotals, StreamId, StreamRecord,
+        Superblock,
     },
     name::Name,
     notice::Notices,
@@ -54,6 +60,7 @@ pub(crate) struct Stream {
     chunks: List,
     /// The rest of what it has, likewise.
     pieces: VecDeque<Piece>,
+    disorder: Disorder,
     /// Its retention keeps this much of its newest pieces.
     retained_bytes: u64,
     pub elements: u64,
@@ -76,6 +83,7 @@ impl Stream {
             record,
             chunks: List::default(),
             pieces: VecDeque::new(),
+            disorder: Disorder::default(),
             retained_bytes: 0,
             elements: 0,
             bytes: 0,
@@ -114,7 +122,7 @@ pub(crate) struct Catalog {
     pub changed: bool,
     links: Links,
     summaries: Summaries,
-    streams: BTreeMap<StreamId, Stream>,
+    streams: Tracked<StreamId, Stream>,
     names: BTreeMap<Name, StreamId>,
     /// A stream up to this one that is not there has been removed.
     listed_through: StreamId,
@@ -175,13 +183,6 @@ impl Catalog {
             let known = if names.is_empty() { "none".into() } else { names.join(", ") };
             error!(NotFound, "there is no stream named {name:?}; the pool has {known}")
         })
-    }
-
-    /// See `State::encode`.
-    pub fn encode_state(&self, pool: PoolId, history: bool, bytes: &mut [u8]) -> usize {
-        let streams = self.streams().map(|stream| &stream.record);
-        let holds = self.holds.iter().filter(|hold| hold.spared.is_none()).map(|hold| &hold.record);
-        State::encode(pool, &self.totals, &self.members, streams, holds, history, bytes)
     }
 
     pub fn add_stream(&mut self, name: Name, coding: Coding) -> StreamId {
