@@ -140,6 +140,12 @@ impl World {
     pub fn see_devices(&mut self, status: &Status) {
         for device in &status.devices {
             let Some(disk) = device.number.map(usize::from) else { continue };
+            if device.state == DeviceState::Missing && !self.mischief.is_missing[disk] {
+                assert!(self.machine.record().harmed_in[disk] > 0, "{device:?} has gone");
+                self.tally.note("fault: disk unusable after bad writes", !self.life.lacks_disk);
+                self.machine.record().harm(disk);
+                self.life.lacks_disk = true;
+            }
             let has_failed = device.state == DeviceState::Failed;
             let had_failed = std::mem::replace(&mut self.mischief.has_failed[disk], has_failed);
             assert!(!has_failed || self.life.lacks_disk, "a good disk has failed: {device:?}");

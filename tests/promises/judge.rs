@@ -10,6 +10,9 @@ use crate::{
     world::World,
 };
 
+/// How far ahead of the ring start-up may take a damaged chunk for a torn one.
+const UNTRACED_WRITES_MAX: u64 = 32;
+
 /// Whether a gap of this kind has the element's time.
 fn is_named(gaps: &[Gap], kind: GapKind, element: &Element) -> bool {
     gaps.iter().any(|gap| {
@@ -47,6 +50,42 @@ impl World {
         let tally = case.tally;
         self.tally.join(tally);
     }
+
+    /// Notes what the ring may have been taking when a crash came.
+    pub fn mark_remnants(&mut self) {
+        for stream in 0..self.streams.len() {
+            for ordinal in 0..self.streams[stream].elements.len() {
+                let element = &self.streams[stream].elements[ordinal];
+                if self.may_have_expired(element) && !self.is_held(stream, ordinal, element) {
+                    self.streams[stream].elements[ordinal].may_be_remnant = true;
+                }
+            }
+        }
+    }
+
+    fn chunks_since(&self, element: &Element) -> u64 {
+        self.machine.record().chunks_written - element.chunks_before
+    }
+
+    fn is_held(&self, stream: usize, ordinal: usize, element: &Element) -> bool {
+        self.holds.iter().any(|hold| {
+            hold.choice.stream == stream
+                && hold.is_in_force(self.machine.now())
+                && self.is_state_safe(hold.life)
+                && hold.keeps(ordinal, element)
+        })
+    }
+
+    /// Whether so many more chunks would fill the smallest disk, if all had gone there.
+    fn is_full_within(&self, chunks: u64) -> bool {
+        self.machine.record().chunks_written + chunks >= self.machine.shape.slots_min()
+    }
+
+    /// The oldest goes first, so some disk must have gone through every slot that nothing keeps.
+    fn may_have_expired(&self, element: &Element) -> bool {
+        let unkept = self.machine.shape.slots_min().saturating_sub(self.kept_slots_max);
+        self.is_full_within(0) && self.chunks_since(element) >= unkept
+    }
 }
 
 impl Case<'_> {
@@ -55,20 +94,12 @@ impl Case<'_> {
     }
 
     fn is_beyond_parity(&self, element: &Element) -> bool {
-        self.world.machine.record().faults_since(element.life) > self.stream.parity
-    }
-
-    fn chunks_since(&self, element: &Element) -> u64 {
-        self.world.machine.record().chunks_written - element.chunks_before
+        let faults = self.world.machine.record().faults_since(element.life);
+        faults > if element.may_be_remnant { 0 } else { self.stream.parity }
     }
 
     fn is_held(&self, ordinal: usize, element: &Element) -> bool {
-        self.world.holds.iter().any(|hold| {
-            hold.choice.stream == self.choice.stream
-                && hold.is_in_force(self.world.machine.now())
-                && self.world.is_state_safe(hold.life)
-                && hold.keeps(ordinal, element)
-        })
+        self.world.is_held(self.choice.stream, ordinal, element)
     }
 
     /// Retention is so many of the latest bytes, and a crash or a restart cuts a chunk short.
@@ -81,11 +112,11 @@ impl Case<'_> {
             && ((newest.sent_at - element.sent_at) as u128) < retention.as_nanos()
     }
 
-    /// The oldest goes first, so some disk must have gone through every slot that nothing keeps.
-    fn may_have_expired(&self, element: &Element) -> bool {
-        let slots = *self.world.machine.shape.slots.iter().min().unwrap();
-        let has_filled = self.world.machine.record().chunks_written >= slots;
-        has_filled && self.chunks_since(element) >= slots.saturating_sub(self.world.kept_slots_max)
+    /// Start-up cannot tell damage from a write that a crash tore, if the ring was about to reach the chunk.
+    fn may_seem_expired(&self, element: &Element) -> bool {
+        self.is_beyond_parity(element)
+            && element.life < self.world.life.number
+            && self.world.is_full_within(UNTRACED_WRITES_MAX)
     }
 
     /// Whether a later element of the same life was read, which shows that this one is missing.
@@ -99,7 +130,7 @@ impl Case<'_> {
         let why = match element.standing {
             Standing::Removed => return,
             Standing::Doubtful => {
-                let is_fresh = !self.may_have_expired(element) && element.has_met_crash;
+                let is_fresh = !self.world.may_have_expired(element) && element.has_met_crash;
                 return self.tally.note("2: unacknowledged element gone after a crash", is_fresh);
             }
             Standing::Dropped if named(GapKind::Dropped) => "4: dropped element named",
@@ -112,7 +143,7 @@ impl Case<'_> {
         };
         // A gap may have the time of an element that it knows nothing of.
         let is_unknown = self.is_untraceable(ordinal, element)
-            || (!self.names_expiry && self.may_have_expired(element));
+            || (!self.names_expiry && self.world.may_have_expired(element));
         self.named += u64::from(!is_unknown);
         self.tally.add(why, 1);
     }
@@ -135,7 +166,12 @@ impl Case<'_> {
         let broken = match () {
             () if was_stored && self.is_held(ordinal, element) => "2 or 3: it is held",
             () if was_stored && self.is_retained(element) => "1: it is within its retention",
-            () if !self.may_have_expired(element) => "2 or 3: it cannot have expired",
+            () if self.may_seem_expired(element) && named(GapKind::Expired) => {
+                let is_early = !self.world.may_have_expired(element);
+                return self.tally.note("limit: loss named as expiry", is_early);
+            }
+            () if self.may_seem_expired(element) && !self.names_expiry => return,
+            () if !self.world.may_have_expired(element) => "2 or 3: it cannot have expired",
             () if named(GapKind::Expired) => {
                 self.named += u64::from(self.names_expiry);
                 return self.tally.add("4: expired element named", 1);
@@ -157,7 +193,7 @@ impl Case<'_> {
         let crashed = |own| element.has_met_crash && pledge == Standing::Durable(own);
         let slots: u64 = self.world.machine.shape.slots.iter().sum();
         let has_wrapped = self.world.machine.record().chunks_written > slots;
-        let is_outlived = self.chunks_since(element) > slots;
+        let is_outlived = self.world.chunks_since(element) > slots;
         for (what, is_so) in [
             (
                 "1: retained element read after the ring wrapped",

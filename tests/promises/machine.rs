@@ -70,6 +70,10 @@ impl Blank {
 }
 
 impl Shape {
+    pub fn slots_min(&self) -> u64 {
+        *self.slots.iter().min().unwrap()
+    }
+
     fn model(&self, rng: &mut Rng) -> Model {
         let data_disks = self.slots.len() as u64 - u64::from(self.parity);
         let rate = match self.is_slow {

@@ -40,6 +40,8 @@ pub struct Element {
     pub chunks_before: u64,
     pub standing: Standing,
     pub has_met_crash: bool,
+    /// Whether it may have been expiring when a crash came, which can leave a part of its stripe.
+    pub may_be_remnant: bool,
 }
 
 impl Element {

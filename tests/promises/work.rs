@@ -47,6 +47,7 @@ impl World {
             chunks_before: self.machine.record().chunks_written,
             standing: Standing::Taken,
             has_met_crash: false,
+            may_be_remnant: false,
         });
         element
     }
@@ -208,6 +209,7 @@ impl World {
                     chunks_before: self.chunks_at_last_stock,
                     standing: if is_taken { Standing::Taken } else { Standing::Dropped },
                     has_met_crash: false,
+                    may_be_remnant: false,
                 });
                 for (what, is_so) in [
                     ("1: element taken within its reservation", true),

@@ -172,7 +172,10 @@ impl World {
         // More parity than the pool's takes wider stripes, for which holds may have left no room.
         let is_too_wide =
             parity > self.machine.shape.parity.into() && says("other streams' retention");
+        // Only the state has the names of a producer's keys.
+        let is_forgotten = says("there is no key") && !self.is_state_safe(1);
         is_too_wide
+            || is_forgotten
             || self.life.lacks_disk
                 && (lacks_room || (is_beyond_parity && error.kind() == ErrorKind::Io))
     }
@@ -190,7 +193,11 @@ impl World {
                 Ok(pool) => self.pool = Some(Arc::new(pool)),
                 Err(_) if self.has_crashed() => {}
                 // With no disk that has kept every state, their histories can seem to have parted.
-                Err(error) if error.kind() == ErrorKind::Refused && !self.is_state_safe(1) => {
+                // Misdirected writes can also land on both superblocks.
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Refused | ErrorKind::BadData)
+                        && !self.is_state_safe(1) =>
+                {
                     self.tally.add("limit: every disk harmed, and the pool does not open", 1);
                     return None;
                 }
@@ -225,6 +232,9 @@ impl World {
         let closed = self.pool.take().expect("it is open").close();
         self.take_arrivals();
         let is_closed = self.heard(0, closed).is_some();
+        if !is_closed {
+            self.mark_remnants();
+        }
         for element in self.streams.iter_mut().flat_map(|stream| &mut stream.elements) {
             if is_closed {
                 element.pledge(Pledge::Finished);

@@ -14,6 +14,7 @@ mod pieces;
 mod rebuild;
 mod register;
 mod replay;
+mod restarts;
 mod retention;
 mod ring;
 mod sharing;
@@ -327,10 +328,14 @@ impl Catalog {
 
     /// Records that a chunk or a piece has gone.
     fn forget(&mut self, extent: &Extent, fate: Fate) {
+        // Nothing says whose pieces a lost shared chunk has, until its device is back.
+        let may_be_held =
+            extent.stream == StreamId::SHARED && self.holds.iter().len() > 0 && self.lacks_device();
         let Some(stream) = self.streams.get_mut(&extent.stream) else { return };
         let was_held = |run: &Gone| {
             let mut holds = self.holds.of(extent.stream);
-            holds.any(|hold| run.times.iter().any(|span| hold.record.window.overlaps(span)))
+            may_be_held
+                || holds.any(|hold| run.times.iter().any(|span| hold.record.window.overlaps(span)))
         };
         if fate == Fate::Expired {
             stream.record.outlive_loss(extent.first_element, was_held);

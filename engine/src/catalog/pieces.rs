@@ -179,7 +179,7 @@ impl Catalog {
     /// Frees the chunks of a checkpoint that never ended. The journal still has all of that.
     pub fn drop_shared_from(&mut self, number: u64) {
         let chunks: Vec<_> = self.chunks_from(StreamId::SHARED, number, None).collect();
-        chunks.into_iter().for_each(|slot| self.expire(slot));
+        chunks.into_iter().for_each(|slot| self.lose(slot));
         self.record_mut(StreamId::SHARED).into_iter().for_each(|record| record.write_off(number));
     }
 

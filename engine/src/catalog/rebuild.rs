@@ -180,7 +180,8 @@ impl Draft {
     }
 
     /// Puts the chunks in order and the holds in force. Gaps are still to be explained.
-    pub fn finish(mut self, held_slots_max: u32) -> Catalog {
+    /// `has_appended` says that the journal has records which the state knows nothing of.
+    pub fn finish(mut self, held_slots_max: u32, has_appended: bool) -> Catalog {
         let catalog = &mut self.catalog;
         // Only a lost state leaves two streams with one name, and then the earlier was removed.
         let latest: BTreeMap<_, _> =
@@ -190,7 +191,7 @@ impl Draft {
         };
         catalog.streams.retain(|&id, stream| is_latest(id, &stream.record.name));
 
-        let (mut chunks, parity) = catalog.surviving_chunks();
+        let (mut chunks, parity) = catalog.surviving_chunks(has_appended);
         let stripes = catalog.find_stripes(parity, &chunks);
         self.starts.iter().for_each(|&(device, first)| catalog.ring.order(device, first));
         catalog.weave_found(stripes, &mut chunks);
@@ -248,17 +249,20 @@ impl Catalog {
     }
 
     /// Empties the slots whose chunks are dead. Returns the data in each stream's order, and the parity.
-    fn surviving_chunks(&mut self) -> (Vec<Claim>, Vec<Claim>) {
+    fn surviving_chunks(&mut self, has_appended: bool) -> (Vec<Claim>, Vec<Claim>) {
         let (mut chunks, mut parity) = (large_table(self.ring.all_slots().len()), Vec::new());
         for id in self.ring.all_slots().filter(|&id| !self.ring[id].extent.is_empty()) {
             let extent = &self.ring[id].extent;
             let claims = if extent.row().is_some() { &mut parity } else { &mut chunks };
             claims.push(Claim::new(id, extent));
         }
-        for claims in [&mut chunks, &mut parity] {
-            claims.sort_unstable_by_key(Claim::order);
-            self.drop_dead(claims);
+        chunks.sort_unstable_by_key(Claim::order);
+        parity.sort_unstable_by_key(Claim::order);
+        if !has_appended {
+            self.forget_idle_restarts([&chunks, &parity]);
         }
+        self.drop_dead(&mut chunks);
+        self.drop_dead(&mut parity);
         let mut kept: usize = 0;
         for at in 0..chunks.len() {
             let (claim, mut lives) = (chunks[at], true);
@@ -279,7 +283,7 @@ impl Catalog {
         (chunks, parity)
     }
 
-    /// Empties the slots whose streams have been removed, or whose elements have expired.
+    /// Empties the slots whose streams have been removed, or whose elements have expired or been numbered again.
     fn drop_dead(&mut self, claims: &mut Vec<Claim>) {
         let mut stream = None;
         claims.retain(|claim| {
@@ -287,8 +291,11 @@ impl Catalog {
                 .filter(|last: &&Stream| last.record.id == claim.stream)
                 .or_else(|| self.streams.get(&claim.stream));
             let elements = claim.first_element..claim.end_element();
-            let gone = stream.map(|stream| stream.record.gone_among(elements));
-            let lives = gone.is_some_and(|gone| gone.iter().all(|run| run.fate != Fate::Expired));
+            let lives = stream.is_some_and(|Stream { record, .. }| {
+                record.gone_among(elements).iter().all(|run| run.fate != Fate::Expired)
+                    && (record.restarts.is_empty()
+                        || !record.has_renumbered(self.ring[claim.slot].seq, claim.end_element()))
+            });
             if !lives {
                 self.ring.edit(claim.slot).extent = Extent::EMPTY;
             }
@@ -307,7 +314,11 @@ impl Catalog {
             .filter(|&id| self.ring.is_ghost(id))
             .collect();
         torn.extend(ghosts);
-        let replaced: Vec<_> = torn.iter().copied().filter(|&id| self.was_next(id)).collect();
+        let is_replaced = |&id: &SlotId| {
+            let is_torn = |&member: &SlotId| self.ring[member].is_damaged;
+            self.ring.stripe(id).filter(is_torn).any(|member| self.was_next(member))
+        };
+        let replaced: Vec<_> = torn.iter().copied().filter(is_replaced).collect();
         // From each stream's end, so that a torn tail is told from a hole.
         torn.sort_by_key(|&id| std::cmp::Reverse(self.ring[id].extent.first_element));
         torn.into_iter()
@@ -339,10 +350,11 @@ impl Catalog {
     /// ring had come to it.
     fn was_next(&self, id: SlotId) -> bool {
         let (record, device) = (&self.ring[id], self.ring.slot(id).device.into());
-        let acknowledged = self.streams[&record.extent.stream].record.acknowledged;
+        let (stream, end) = (record.extent.stream, record.extent.end_element());
         // One that a crash cut off while its device was away can be older than what has since been durable.
         let was_whole = record.seq < self.totals.durable_before
-            && (self.links.next(id).is_some() || record.extent.end_element() <= acknowledged);
+            && (end <= self.streams[&stream].record.acknowledged
+                || self.chunks_from(stream, end, None).next().is_some());
         let mut untouched = 0;
         let before = self.ring.victims(device).take_while(|&other| other != id);
         let is_reached = before.map(|other| &self.ring[other]).all(|other| {

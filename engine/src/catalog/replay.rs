@@ -46,6 +46,7 @@ impl Catalog {
     /// Takes a shared chunk's directory. Of two pieces with the same elements, the later was moved there.
     pub fn load_shared(&mut self, chunk: Range<u64>, labels: Vec<(u64, Label)>, parity: u8) {
         self.note_shared(chunk.clone());
+        let seq = self.shared_slot(chunk.start).map(|slot| self.ring[slot].seq);
         for (number, Label { stream, run, coding, name }) in labels {
             self.discover(stream, coding, name, parity);
             let is_later = |piece: &Piece| {
@@ -54,7 +55,10 @@ impl Catalog {
             };
             let rival =
                 self.stream(stream).and_then(|stream| stream.pieces_from(run.first_element).next());
-            if self.is_wanted(stream, &run) && !rival.is_some_and(is_later) {
+            let is_void = seq
+                .zip(self.stream(stream))
+                .is_some_and(|(seq, stream)| stream.record.has_renumbered(seq, run.end_element()));
+            if self.is_wanted(stream, &run) && !rival.is_some_and(is_later) && !is_void {
                 self.lodge(stream, run, number, chunk.clone());
             }
         }
@@ -112,7 +116,7 @@ impl Catalog {
     }
 
     /// What is left to do once, at start-up, when each stream's end is known.
-    pub fn finish_recovery(&mut self, has_state: bool) {
+    pub fn finish_recovery(&mut self, has_state: bool, devices_missing: usize) {
         let ends: Vec<_> = self
             .data_streams()
             .map(|stream| (stream.record.id, stream.end_element, stream.elements))
@@ -126,6 +130,9 @@ impl Catalog {
             if !has_state && elements == 0 {
                 self.remove_stream(id);
             }
+        }
+        if devices_missing > 0 {
+            self.note_restarts();
         }
         self.listed_through = self.totals.last_stream;
         for stream in self.streams().filter(|stream| stream.record.is_listening && self.changed) {

@@ -56,6 +56,10 @@ impl Catalog {
         let Some((_, chunk)) = chunk.filter(|_| piece.is_kept != is_kept) else { return };
         let bytes = u64::from(piece.run.stored_bytes);
         piece.is_kept = is_kept;
+        if is_kept {
+            let extent = piece.run.extent(id);
+            self.holds.each_covering(&extent, |hold| hold.reach(extent.element_range()));
+        }
         (chunk.kept, chunk.kept_bytes) = match is_kept {
             true => (chunk.kept + 1, chunk.kept_bytes + bytes),
             false => (chunk.kept - 1, chunk.kept_bytes - bytes),

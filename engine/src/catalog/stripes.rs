@@ -184,12 +184,17 @@ impl Catalog {
     /// Parity that is too little now may be enough when a device comes back, and to be kept for that it
     /// needs some data or a ghost.
     fn is_orphan(&self, parity: SlotId) -> bool {
+        let is_current = self.ring[parity].seq > self.totals.expired_through
+            || self.holds.covers(&self.ring[parity].extent);
+        is_current && self.lacks_device()
+    }
+
+    /// Whether a member was missing when the pool was opened.
+    pub(super) fn lacks_device(&self) -> bool {
         let is_away = |(device, member): (usize, &Member)| {
             member.role != Role::Removed && self.ring.slots(device).len() == 0
         };
-        let is_current = self.ring[parity].seq > self.totals.expired_through
-            || self.holds.covers(&self.ring[parity].extent);
-        is_current && self.members.iter().enumerate().any(is_away)
+        self.members.iter().enumerate().any(is_away)
     }
 
     /// What stands in for the elements that are missing between the `data` of a stripe.

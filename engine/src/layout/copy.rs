@@ -63,7 +63,7 @@ impl Base {
                 if history {
                     out.put(stream);
                 } else {
-                    stream.put_bare(out).put(&[0u32; 3]);
+                    stream.put_bare(out).put(&[0u32; 4]);
                 }
             }
             out.put(&(holds.clone().count() as u32));

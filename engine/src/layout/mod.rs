@@ -28,7 +28,7 @@ pub(crate) use period::{Manifest, Partition, Posting};
 pub use profile::{Profile, Zone};
 pub(crate) use slot_map::SlotMap;
 pub(crate) use state::{
-    Counters, Dropped, Fate, Gone, HoldRecord, LearnedRate, Member, Role, Search, State,
+    Counters, Dropped, Fate, Gone, HoldRecord, LearnedRate, Member, Restart, Role, Search, State,
     StateTotals, StreamRecord,
 };
 pub(crate) use stripe::{is_intact, roster, seal_parity, unbound};

@@ -131,6 +131,15 @@ pub(crate) struct Gone {
 
 fields!(Gone { elements, fate, times });
 
+/// A run of the engine that lacked a device, and the element from which a stream then went on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Restart {
+    pub run: ChunkSeq,
+    pub element: u64,
+}
+
+fields!(Restart { run, element });
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct StreamRecord {
     pub id: StreamId,
@@ -156,11 +165,12 @@ pub(crate) struct StreamRecord {
     pub dropped: Vec<Dropped>,
     /// In order, and disjoint.
     pub gone: Vec<Gone>,
+    pub restarts: Vec<Restart>,
 }
 
 impl Field for StreamRecord {
     fn put(&self, out: &mut Out<'_>) {
-        self.put_bare(out).put(&self.rates).put(&self.dropped).put(&self.gone);
+        self.put_bare(out).put(&self.rates).put(&self.dropped).put(&self.gone).put(&self.restarts);
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
@@ -182,13 +192,14 @@ impl Field for StreamRecord {
             rates: take(input)?,
             dropped: take(input)?,
             gone: take(input)?,
+            restarts: take(input)?,
         })
     }
 }
 
 impl StreamRecord {
     pub fn new(id: StreamId, name: Name, Coding { format, key_check }: Coding) -> Self {
-        let (supplied, indexed, queried, rates, dropped, gone) = Default::default();
+        let (supplied, indexed, queried, rates, dropped, gone, restarts) = Default::default();
         Self {
             id,
             name,
@@ -205,6 +216,7 @@ impl StreamRecord {
             rates,
             dropped,
             gone,
+            restarts,
         }
     }
 
@@ -306,5 +318,5 @@ impl State {
     pub const RECORD_BYTES_MAX: usize = 1024;
 
     /// What a new stream takes besides its name, unless it is encrypted.
-    pub const STREAM_BYTES: usize = 80;
+    pub const STREAM_BYTES: usize = 84;
 }

@@ -63,7 +63,8 @@ pub(super) fn recover(
     for (member, slots) in members.iter_mut().zip(&doubtful) {
         load_headers(member, slots, &mut draft)?;
     }
-    let mut catalog = draft.finish(held_slots_max);
+    let has_appended = journal.backlog.end > recorded.durable.max(recorded.start);
+    let mut catalog = draft.finish(held_slots_max, has_appended);
 
     if doubtful.iter().any(|slots| !slots.is_empty()) {
         check_chunks(members, &mut catalog)?;
@@ -74,7 +75,7 @@ pub(super) fn recover(
     if has_state && journal.backlog.start == recorded.start {
         catalog.drop_shared_from(shared_end);
     }
-    catalog.changed |= journal.backlog.end > recorded.durable.max(recorded.start);
+    catalog.changed |= has_appended;
     // A run that lacks a member leaves the others too far ahead to pass for a checkpoint cut short.
     catalog.totals.generation +=
         u64::from(members.iter().filter(|member| member.failure.is_none()).count() < enrolled);

@@ -230,6 +230,12 @@ impl Drive {
         self.writes + self.reads
     }
 
+    /// The most that a write should take, wherever it goes.
+    pub(super) fn write_time(&self, bytes: usize) -> Duration {
+        let profile = &self.superblock.profile;
+        self.pace.worst(profile, Action::Write, profile.used_bytes, bytes)
+    }
+
     pub(super) fn has_other_work(&self) -> bool {
         !self.waiting_reads.is_empty() || !self.borrowers.is_empty()
     }

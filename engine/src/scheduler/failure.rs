@@ -21,6 +21,8 @@ const RETRY: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(600)];
 #[derive(Default)]
 pub(super) struct Vigil {
     pub stalled_since: Option<Tick>,
+    /// Whether its stall holds up a checkpoint, without which the other devices cannot be written.
+    is_in_the_way: bool,
     failures: u32,
     retry_at: Tick,
 }
@@ -40,6 +42,7 @@ impl Drive {
                     Tick::NEVER
                 }
             }
+            Some(since) if self.vigil.is_in_the_way => since,
             Some(since) => since + HANG,
             None => self.overdue_at(),
         }
@@ -59,6 +62,7 @@ impl Store {
             let is_stalled = drive.is_online() && now.tick >= drive.overdue_at();
             if is_stalled != drive.vigil.stalled_since.is_some() {
                 drive.vigil.stalled_since = is_stalled.then_some(now.tick);
+                drive.vigil.is_in_the_way = false;
                 self.reshape_stripes();
             } else if now.tick < drive.vigil_due() {
                 continue;
@@ -74,25 +78,37 @@ impl Store {
         busy
     }
 
+    /// A sender that cannot wait needs the checkpoint that is under way. If parity can stand in for what a
+    /// stalled device has not flushed, it is not waited for.
+    pub(super) fn hurry_checkpoint(&mut self) {
+        let stalled =
+            self.drives.iter().filter(|drive| drive.vigil.stalled_since.is_some()).count();
+        let failed =
+            self.drives.iter().filter(|drive| !drive.is_online() && !drive.is_gone()).count();
+        let away = stalled + failed + self.absent().count();
+        if self.sources.iter().all(|source| source.parity >= away) {
+            for drive in self.drives.iter_mut().filter(|drive| !drive.step.is_idle()) {
+                drive.vigil.is_in_the_way = drive.vigil.stalled_since.is_some();
+            }
+        }
+    }
+
     /// If every device has stalled, the machine has, and giving up on them would lose everything.
     fn time_out(&mut self, at: usize, now: Now) {
         if self.drives.iter().any(|drive| drive.is_online() && drive.vigil.stalled_since.is_none())
         {
-            self.fail(
-                at,
-                io::Error::new(
-                    io::ErrorKind::TimedOut,
-                    format!("it has not answered for {HANG:?}"),
-                ),
-                now,
-            );
+            let why = match self.drives[at].vigil.is_in_the_way {
+                true => "it has stalled, and capture cannot go on while it does".into(),
+                false => format!("it has not answered for {HANG:?}"),
+            };
+            self.fail(at, io::Error::new(io::ErrorKind::TimedOut, why), now);
             self.abandon(at);
             return self.settle();
         }
-        self.drives
-            .iter_mut()
-            .filter_map(|drive| drive.vigil.stalled_since.as_mut())
-            .for_each(|since| *since = now.tick);
+        for Drive { vigil, .. } in &mut self.drives {
+            (vigil.stalled_since, vigil.is_in_the_way) =
+                (vigil.stalled_since.and(Some(now.tick)), false);
+        }
     }
 
     /// Stops waiting for what a hung device has. Its buffers come back if it ever answers.

@@ -132,9 +132,12 @@ impl Store {
         if let Some((at, slot)) = ready(first).map(|slot| (first, slot)).or_else(other) {
             return Placement::At(at, slot);
         }
-        if self.drives[first].writes == 0 && self.checkpointer.is_idle() && leased(first).is_none()
-        {
-            self.checkpointer.want();
+        if self.drives[first].writes == 0 && leased(first).is_none() {
+            if self.checkpointer.is_idle() {
+                self.checkpointer.want();
+            } else if haste.is_live {
+                self.hurry_checkpoint();
+            }
         }
         Placement::Later
     }

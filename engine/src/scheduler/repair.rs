@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     catalog::{Guard, SlotId},
-    device::{Action, Buf, Loan, Op},
+    device::{Buf, Loan, Op},
     error::error,
     layout::{ChunkSeq, Extent, Fate, HEADER_BYTES, StreamId, bind_blocks},
     parity::{WIDTH_MAX, width_max},
@@ -400,15 +400,5 @@ impl Store {
             Io,
             "{} failed while a chunk was being rebuilt on it", self.drives[at].path
         )));
-    }
-
-    pub(super) fn repair_time(&self, at: usize) -> std::time::Duration {
-        let drive = &self.drives[at];
-        drive.pace.worst(
-            &drive.superblock.profile,
-            Action::Write,
-            drive.superblock.profile.used_bytes,
-            self.chunk_bytes,
-        )
     }
 }

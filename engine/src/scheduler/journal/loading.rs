@@ -28,7 +28,7 @@ impl Store {
                 .extend(begun.map(|(stream, first_element)| Item::new(stream, first_element)));
         }
         catalog.finish_loading(missing, is_damaged || journal.whole_from.is_some());
-        catalog.finish_recovery(has_state);
+        catalog.finish_recovery(has_state, missing);
         self.is_loading = false;
         self.rebook();
     }
