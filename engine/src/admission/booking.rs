@@ -323,7 +323,7 @@ impl Booking {
             Share {
                 chunks,
                 time: chunks * load(disk) + fixed(disk),
-                is_limited: chunks < by_size(ring_slots, at),
+                quota: Some(by_time(at)).filter(|&most| most < 1.0 / width as f64),
             }
         };
         self.shares = disks.iter().enumerate().map(share).collect();

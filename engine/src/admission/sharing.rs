@@ -12,8 +12,8 @@ pub(crate) struct Share {
     /// Of the chunks, and of its own time.
     pub chunks: f64,
     pub time: f64,
-    /// Whether its time, and not its size, is what limits it.
-    pub is_limited: bool,
+    /// The most of the chunks that it has time for, unless that is all that it could be given.
+    pub quota: Option<f64>,
 }
 
 /// The most that can be spread over devices that take up to `amounts`, if a stripe of `width` has at

@@ -27,12 +27,6 @@ impl Catalog {
         })
     }
 
-    fn has_any(&self, stream: &Stream, elements: &Range<u64>) -> bool {
-        let next = self.chunks_from(stream.record.id, elements.start, None).next();
-        next.is_some_and(|next| intersect(elements, &self.ring[next].extent))
-            || stream.has_piece_among(elements)
-    }
-
     fn last_stored(&self, stream: &Stream) -> Option<Extent> {
         let chunk = stream.chunks.last().map(|slot| self.ring[slot].extent);
         let piece = stream.pieces.back().map(|piece| piece.run.extent(stream.record.id));
@@ -56,8 +50,8 @@ impl Catalog {
         let stream = &self.streams[&id];
         let (mut record, last) =
             (stream.record.clone(), self.last_stored(stream).unwrap_or(Extent::EMPTY));
-        // A lost run with a chunk in it was on a device that has come back.
-        record.gone.retain(|run| !self.has_any(stream, &run.elements));
+        // A lost run with a piece in it was on a device that has come back.
+        record.gone.retain(|run| !stream.has_piece_among(&run.elements));
         let is_suspect = devices_missing > record.parity.into()
             || (has_lost_pieces && (!stream.pieces.is_empty() || last.is_empty()));
         let gone: u64 = record.gone.iter().map(|run| run.elements.end - run.elements.start).sum();

@@ -11,8 +11,8 @@ use super::{
 use crate::{
     frame::Format,
     layout::{
-        ChunkHeader, ChunkSeq, Coding, Entry, Extent, Fate, Slot, State, StreamId, StreamRecord,
-        Superblock,
+        ChunkHeader, ChunkSeq, Coding, Entry, Extent, Fate, Gone, Slot, State, StreamId,
+        StreamRecord, Superblock,
     },
     name::Name,
     notice::Notices,
@@ -228,6 +228,11 @@ impl Catalog {
     fn link_all(&mut self, chunks: &[Claim]) -> u64 {
         let stream = self.streams.get_mut(&chunks[0].stream).expect("every chunk has a stream");
         let (mut durable_end, mut last) = (0, None::<Span>);
+        // A lost run with a chunk in it was on a device that has come back.
+        stream.record.gone.retain(|Gone { elements, .. }| {
+            let next = chunks.partition_point(|claim| claim.end_element() <= elements.start);
+            chunks.get(next).is_none_or(|claim| claim.first_element >= elements.end)
+        });
         stream.record.reserve();
         // A batch's records are fetched side by side, and are still in the cache to be summarised.
         for batch in chunks.chunks(LINKED_AT_ONCE) {

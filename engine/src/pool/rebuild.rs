@@ -240,7 +240,8 @@ impl Link {
         }
         // New parity for a part takes the place of the old for the whole, so all must first be known to be good.
         let parts = data.iter_mut().filter(|_| stripe.parity > 0);
-        if self.verify(parts, &mut Repaired::default())? {
+        self.verify(parts, &mut Repaired::default())?;
+        if !data.iter().all(|part| part.is_safe) {
             return Ok(());
         }
         while !data.is_empty() && stripe.parity > 0 {

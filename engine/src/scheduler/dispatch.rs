@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::{
-    Drive, Source, Store,
+    Source, Store,
     placement::{Haste, Placement},
 };
 use crate::{
@@ -91,25 +91,23 @@ impl Store {
         let (is_slice, is_pressed) = (self.slice.is_reserved, self.slice.is_pressed);
         // A stripe needs each of its devices. If it waited for the slowest, the rest would stand idle.
         let depth = if self.reservations.booking.has_parity { STRIPED_DEPTH } else { 2 };
-        let is_ready = |drive: &Drive| {
-            let has_room = drive.pace.room_at() <= now.tick || drive.transfers() < depth;
-            let is_writing = drive.wrote_last && drive.writes > 0;
-            has_room
-                && (is_slice || is_writing || (drive.reads == 0 && drive.waiting_reads.is_empty()))
-        };
-        let (deadline, bytes) = (eligible + self.reservations.deadline(), self.chunk_bytes);
-        let is_timely =
-            |drive: &Drive| drive.pace.free_at(now.tick) + drive.write_time(bytes) <= deadline;
-        let is_live = !self.sources[source].kind.can_wait();
-        let haste = Haste { is_reserved: true, is_live, is_pressed, ..Haste::default() };
-        let mut placement = self.place_next_of(source, haste, is_ready);
-        // The ring's order gives way to a deadline.
-        if matches!(placement, Placement::At(at, _) if !is_timely(&self.drives[at]))
-            && let sooner @ Placement::At(..) =
-                self.place(Haste { is_pressed: true, ..haste }, |d| is_ready(d) && is_timely(d))
-        {
-            placement = sooner;
-        }
+        let placement = self.place_next_of(
+            source,
+            Haste {
+                is_reserved: true,
+                is_live: !self.sources[source].kind.can_wait(),
+                is_pressed,
+                ..Haste::default()
+            },
+            |drive| {
+                let has_room = drive.pace.room_at() <= now.tick || drive.transfers() < depth;
+                let is_writing = drive.wrote_last && drive.writes > 0;
+                has_room
+                    && (is_slice
+                        || is_writing
+                        || (drive.reads == 0 && drive.waiting_reads.is_empty()))
+            },
+        );
         match placement {
             Placement::At(drive, slot) => {
                 let (stream, sealed) =
@@ -122,7 +120,7 @@ impl Store {
                     sealed.extent.chunk_bytes(),
                 );
                 self.spend_credit(drive);
-                self.write(source, drive, slot, deadline, now);
+                self.write(source, drive, slot, eligible + self.reservations.deadline(), now);
             }
             Placement::Nowhere => self.forfeit(source),
             Placement::Later => {

@@ -189,8 +189,8 @@ impl Store {
         for (drive, share) in
             self.drives.iter_mut().filter(|drive| drive.takes_chunks()).zip(&booking.shares)
         {
-            drive.quota = share.is_limited.then_some(share.chunks);
-            drive.credit = if share.is_limited { drive.credit } else { 0.0 };
+            drive.quota = share.quota;
+            drive.credit = if share.quota.is_some() { drive.credit } else { 0.0 };
         }
         (self.reservations.booking, self.reservations.grants) = (booking, grants);
         self.reshape_stripes();
