@@ -20,6 +20,7 @@ mod init;
 mod job;
 mod log;
 mod manual;
+mod part;
 mod pcapng;
 mod plan;
 mod plot;

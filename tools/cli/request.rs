@@ -65,6 +65,13 @@ impl HoldRequest {
         Dispersion { measure: self.dm, error: self.dm_error, reference_mhz: self.reference_mhz }
     }
 
+    /// Whether the two ask to keep the same, however their times are spelt and for however long.
+    pub fn selects_as(&self, other: &Self) -> bool {
+        let asked =
+            |request: &Self| (request.streams(), request.terms().ok(), request.dispersion());
+        asked(self) == asked(other)
+    }
+
     pub fn trigger(&self, config: &Config) -> Result<Trigger> {
         let (terms, lifetime) = (self.terms()?, self.lifetime()?);
         Trigger::new(

@@ -43,6 +43,10 @@ impl Server {
         self.config.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    fn adopt(&self, config: Config) {
+        *self.config.lock().unwrap_or_else(PoisonError::into_inner) = config.into();
+    }
+
     /// Reads the config again, and returns what changed.
     pub fn reload(&self) -> Result<Vec<String>> {
         let _turn = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
@@ -63,7 +67,7 @@ impl Server {
             )));
         }
         let changes = self.apply(&config)?;
-        *self.config.lock().unwrap_or_else(PoisonError::into_inner) = config.into();
+        self.adopt(config);
         Ok(changes)
     }
 
@@ -83,7 +87,7 @@ impl Server {
         });
         let why = match added {
             Ok(Ok(())) => {
-                *self.config.lock().unwrap_or_else(PoisonError::into_inner) = config.into();
+                self.adopt(config);
                 return Ok(());
             }
             Err(mistake) if !is_begun => return Err(Failure::usage(mistake)),

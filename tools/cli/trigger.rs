@@ -6,10 +6,14 @@ use std::{
 };
 
 use forebay_config::Config;
-use forebay_engine::{Error, ErrorKind, Format, HoldStatus, Pool, Selection, Timestamp, When};
+use forebay_engine::{Error, ErrorKind, HoldStatus, Pool, Selection, Timestamp, When};
 use serde::{Deserialize, Serialize};
 
-use crate::failure::{Doing, Failure, Result};
+use crate::{
+    failure::{Doing, Failure, Result},
+    part::Part,
+    status,
+};
 
 /// Seconds, for a dispersion measure in pc/cm³ and frequencies in MHz.
 const DISPERSION: f64 = 4148.808;
@@ -18,7 +22,7 @@ const STREAMS_MAX: usize = 1024;
 const RETRY_NANOS: i64 = 60_000_000_000;
 const DELAY_SECONDS_MAX: f64 = 30.0 * 86_400.0;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Dispersion {
     pub measure: Option<f64>,
     pub error: Option<f64>,
@@ -184,16 +188,15 @@ impl Trigger {
         match pool.hold(&name, part, self.lifetime) {
             // "Now" has moved on since the first try, whose window stands.
             Err(error) if self.is_relative() && error.kind() == ErrorKind::Refused => {
-                let status = pool.status()?;
-                let timed =
-                    status.streams.iter().find(|s| s.name == stream && s.format != Format::Raw);
-                let now = timed.and_then(|stream| stream.newest).unwrap_or_else(machine_time);
-                let first =
-                    status.holds.iter().find(|hold| hold.name == name && is_like(hold, part, now));
-                let Some(first) = first else { return Err(error.into()) };
-                let mut again = part.clone();
-                (again.from, again.to) = (first.from.map(When::At), first.to.map(When::At));
-                Ok(pool.hold(&name, &again, self.lifetime)?)
+                let first = pool.holds(&name)?.into_iter().find(|hold| hold.name == name);
+                let Some(then) = first.and_then(|hold| asked_at(&hold, part)) else {
+                    return Err(error.into());
+                };
+                let clock = status::of_stream(pool, stream)?.and_then(|stream| stream.clock);
+                if !is_recent(then, clock.unwrap_or_else(machine_time)) {
+                    return Err(error.into());
+                }
+                Ok(pool.hold(&name, &Part::selected(part, then).selection(), self.lifetime)?)
             }
             made => Ok(made?),
         }
@@ -214,21 +217,18 @@ pub fn is_recent(then: Timestamp, now: Timestamp) -> bool {
     (-1..=RETRY_NANOS).contains(&now.unix_nanos().saturating_sub(then.unix_nanos()))
 }
 
-/// Whether the hold may be what this selection meant a little earlier.
-fn is_like(hold: &HoldStatus, part: &Selection, now: Timestamp) -> bool {
-    let origin = |when: Option<When>, time: Option<Timestamp>| match (when, time) {
-        (Some(When::FromNow(distance)), Some(time)) => {
-            let then = Timestamp::from_unix_nanos(time.unix_nanos().wrapping_sub(distance));
-            is_recent(then, now).then_some(Some(then))
-        }
-        (when, time) => (when == time.map(When::At)).then_some(None),
+/// The `now` at which this selection would have made that hold, if there is one.
+fn asked_at(hold: &HoldStatus, part: &Selection) -> Option<Timestamp> {
+    let ((Some(When::FromNow(distance)), Some(time), ..)
+    | (.., Some(When::FromNow(distance)), Some(time))) = (part.from, hold.from, part.to, hold.to)
+    else {
+        return None;
     };
-    let origins = origin(part.from, hold.from).zip(origin(part.to, hold.to));
-    (Some(&hold.stream), &hold.query) == (part.stream.as_ref(), &part.query)
-        && origins.is_some_and(|(from, to)| from.zip(to).is_none_or(|(from, to)| from == to))
+    let then = Timestamp::from_unix_nanos(time.unix_nanos().wrapping_sub(distance));
+    Part::selected(part, then).is_kept_by(hold).then_some(then)
 }
 
-pub fn is_part(hold: &HoldStatus, name: &str) -> bool {
+fn is_part(hold: &HoldStatus, name: &str) -> bool {
     let rest = hold.name.strip_prefix(name);
     rest.is_some_and(|rest| rest.is_empty() || rest.strip_prefix('/') == Some(&hold.stream))
 }

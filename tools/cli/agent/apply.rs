@@ -166,12 +166,7 @@ impl Agent {
         }
         self.server.add_stream(&name, &table)?;
         self.refresh_card();
-        let streams = self.server.pool.status()?.streams;
-        Ok(Admitted {
-            listen: streams
-                .into_iter()
-                .find(|stream| stream.name == name)
-                .and_then(|stream| stream.listen),
-        })
+        let stream = crate::status::of_stream(&self.server.pool, &name)?;
+        Ok(Admitted { listen: stream.and_then(|stream| stream.listen) })
     }
 }

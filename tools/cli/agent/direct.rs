@@ -33,7 +33,7 @@ impl Agent {
     pub(super) fn deliver(&self, name: &str) -> Result<()> {
         let Some((order, _)) = lock(&self.outbox).get(name).cloned() else { return Ok(()) };
         let (hold, own) = (key(HOLDS, name), keys::report(name, &self.node));
-        if self.server.pool.status()?.holds.iter().any(|hold| trigger::is_part(hold, name)) {
+        if !trigger::find(&self.server.pool, name)?.is_empty() {
             let put = Change::put(hold.clone(), &order.json());
             marked(self.cluster.etcd.change(&[(&hold, 0), (&own, 0)], [put]))?;
         }

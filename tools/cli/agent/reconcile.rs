@@ -2,7 +2,7 @@
 
 use std::{thread, time::Duration};
 
-use forebay_engine::{ErrorKind, HoldStatus, When};
+use forebay_engine::{ErrorKind, HoldStatus};
 
 use super::{Agent, lock};
 use crate::{
@@ -14,7 +14,8 @@ use crate::{
         report::{Refusal, Report},
     },
     failure::Result,
-    trigger,
+    part::Part,
+    trigger::{self, machine_time},
 };
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -25,7 +26,7 @@ pub(super) fn marked<T>(result: Result<T, Fault>) -> Result<T> {
 }
 
 fn order_in(name: &str, report: &Report) -> Option<Order> {
-    Order::parse(name, report.order.to_string().as_bytes()).ok()
+    Order::parse(name, report.order.clone()).ok()
 }
 
 impl Agent {
@@ -80,7 +81,7 @@ impl Agent {
     }
 
     fn obey(&self, name: &str, mut hold: Entry, earlier: Option<Report>) -> Result<()> {
-        let mut report = match Order::parse(name, &hold.value) {
+        let mut report = match Order::read(name, &hold.value) {
             Ok(mut order) => {
                 if order.is_unsettled() {
                     let Some(revision) = self.settle(&mut order, &hold, earlier.as_ref())? else {
@@ -152,26 +153,15 @@ impl Agent {
 
     /// The holds here that the report stands for. Others may have taken their names.
     fn reported_holds(&self, name: &str, report: &Report) -> Result<Vec<String>> {
-        let terms = |hold: &HoldStatus| {
-            (
-                hold.stream.clone(),
-                hold.from.map(When::At),
-                hold.to.map(When::At),
-                hold.query.clone(),
-            )
-        };
-        let mut known: Vec<_> = report.holds.iter().filter(|_| !report.ended).map(terms).collect();
+        let mut known: Vec<_> =
+            report.holds.iter().filter(|_| !report.ended).map(Part::of).collect();
         if let Some(order) = order_in(name, report).filter(|_| report.revision == 0) {
-            let parts = self
-                .trigger(&order, &self.server.pool.status()?, &mut Vec::new())
-                .parts
-                .into_iter();
-            known.extend(
-                parts.map(|part| (part.stream.unwrap_or_default(), part.from, part.to, part.query)),
-            );
+            let trigger = self.trigger(&order, &self.server.pool.status()?, &mut Vec::new());
+            known.extend(trigger.parts.iter().map(|part| Part::selected(part, machine_time())));
         }
-        let holds = trigger::find(&self.server.pool, name)?.into_iter();
-        Ok(holds.filter(|hold| known.contains(&terms(hold))).map(|hold| hold.name).collect())
+        let mut holds = trigger::find(&self.server.pool, name)?;
+        holds.retain(|hold| known.iter().any(|part| part.is_kept_by(hold)));
+        Ok(holds.into_iter().map(|hold| hold.name).collect())
     }
 
     fn release_reported(&self, name: &str, report: &Report) -> Result<()> {

@@ -209,7 +209,7 @@ impl Cluster {
                 return Ok(Ok(Entry { key, value: Vec::new(), created, revision }));
             }
             [old] = self.etcd.get([&key])?;
-            let first = old.as_ref().and_then(|old| Order::parse(&name, &old.value).ok());
+            let first = old.as_ref().and_then(|old| Order::read(&name, &old.value).ok());
             if let Some(first) = first.filter(|first| !order.repeat(first)) {
                 return Ok(Err(refusal(format_args!(
                     "the cluster has a hold {name} already, as {}; release it, or choose another name",

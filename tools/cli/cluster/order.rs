@@ -40,6 +40,10 @@ pub fn fix(selection: &mut Selection, now: Timestamp) {
     }
 }
 
+fn not_a_hold(cause: serde_json::Error) -> Failure {
+    Failure::usage(format_args!("its value is not a hold in JSON: {cause}"))
+}
+
 impl Order {
     /// Refuses what no node could take.
     pub fn new(request: HoldRequest) -> Result<Self> {
@@ -59,16 +63,17 @@ impl Order {
         }
     }
 
-    pub fn parse(name: &str, json: &[u8]) -> Result<Self> {
-        let parse = || {
-            let mut fields: Map<String, Value> = serde_json::from_slice(json)?;
-            let settled = fields.remove("settled").map(serde_json::from_value).transpose()?;
-            fields.insert("name".into(), name.into());
-            serde_json::from_value(fields.into()).map(|request| (request, settled))
-        };
-        let (request, settled) = parse().map_err(|cause| {
-            Failure::usage(format_args!("its value is not a hold in JSON: {cause}"))
-        })?;
+    /// From the bytes of its key in etcd.
+    pub fn read(name: &str, json: &[u8]) -> Result<Self> {
+        Self::parse(name, serde_json::from_slice(json).map_err(not_a_hold)?)
+    }
+
+    pub fn parse(name: &str, json: Value) -> Result<Self> {
+        let mut fields: Map<String, Value> = serde_json::from_value(json).map_err(not_a_hold)?;
+        let settled = fields.remove("settled").map(serde_json::from_value).transpose();
+        let settled = settled.map_err(not_a_hold)?;
+        fields.insert("name".into(), name.into());
+        let request = serde_json::from_value(fields.into()).map_err(not_a_hold)?;
         Ok(Self { settled, ..Self::new(request)? })
     }
 
@@ -97,12 +102,9 @@ impl Order {
 
     /// If this asks again for what `first` did, takes over its window and returns true.
     pub fn repeat(&mut self, first: &Self) -> bool {
-        let window = |order: &Self| {
-            let HoldRequest { dm, dm_error, reference_mhz, .. } = order.request;
-            (order.request.streams(), order.request.terms().ok(), [dm, dm_error, reference_mhz])
-        };
         let is_stale = |first: Settled| self.is_relative() && !is_recent(first.at, machine_time());
-        let is_same = window(self) == window(first) && !first.settled.is_some_and(is_stale);
+        let is_same =
+            self.request.selects_as(&first.request) && !first.settled.is_some_and(is_stale);
         if let Some(first) = first.settled.filter(|_| is_same) {
             self.settled = Some(Settled { at: machine_time(), ..first });
         }

@@ -10,13 +10,14 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
-use forebay_engine::{Error, ErrorKind, Format, Gap, HoldStatus, Pool, Selection, Timestamp, When};
+use forebay_engine::{Error, ErrorKind, Format, Gap, HoldStatus, Pool, Timestamp};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 pub use write::{Dumper, write};
 
 use crate::{
     failure::{Doing, Failure, Result},
+    part::Part,
     trigger::{self, Trigger},
 };
 
@@ -37,26 +38,6 @@ pub enum State {
     Done,
     /// Its hold was released first.
     Failed,
-}
-
-/// What a hold keeps. Its name may since have gone to another.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Part {
-    pub stream: String,
-    from: Option<Timestamp>,
-    to: Option<Timestamp>,
-    query: Option<String>,
-}
-
-impl Part {
-    fn of(hold: &HoldStatus) -> Self {
-        Self {
-            stream: hold.stream.clone(),
-            from: hold.from,
-            to: hold.to,
-            query: hold.query.clone(),
-        }
-    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -121,6 +102,10 @@ pub fn export_name(stream: &str, format: Format) -> String {
 }
 
 impl Dump {
+    fn part_of(&self, hold: &HoldStatus) -> Option<&Part> {
+        self.parts.iter().find(|part| part.is_kept_by(hold))
+    }
+
     fn load(folder: &Path) -> Option<Self> {
         let text = [MANIFEST, PENDING, MANIFEST]
             .into_iter()
@@ -207,10 +192,7 @@ impl Dumps {
         trigger_sha256: Option<String>,
     ) -> Result<Dump> {
         for hold in holds.iter().filter(|hold| hold.expires.is_some()) {
-            let mut same = Selection::stream(&hold.stream);
-            (same.from, same.to, same.query) =
-                (hold.from.map(When::At), hold.to.map(When::At), hold.query.clone());
-            pool.hold(&hold.name, &same, None)?;
+            pool.hold(&hold.name, &Part::of(hold).selection(), None)?;
         }
         let _only = REQUESTING.lock().unwrap_or_else(PoisonError::into_inner);
         let (folder, parts) = (self.folder(name), holds.iter().map(Part::of).collect::<Vec<_>>());
@@ -218,7 +200,7 @@ impl Dumps {
             Some(dump) if dump.state == State::Failed && dump.files.is_empty() => {
                 _ = fs::remove_file(folder.join(MANIFEST))
             }
-            Some(dump) if parts.iter().all(|part| dump.parts.contains(part)) => return Ok(dump),
+            Some(dump) if holds.iter().all(|hold| dump.part_of(hold).is_some()) => return Ok(dump),
             Some(_) => {
                 let why = format!(
                     "{} has a dump already; the hold stands, so move that away and dump it again",

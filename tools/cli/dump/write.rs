@@ -8,14 +8,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use forebay_engine::{Format, Gap, GapKind, HoldStatus, Pool, Selection, Status};
+use forebay_engine::{Gap, GapKind, HoldStatus, Pool, Selection, Timestamp};
 use sha2::{Digest, Sha256};
 
-use super::{Dump, Dumped, Dumps, MANIFEST, PENDING, Part, State, export_name, hex};
+use super::{Dump, Dumped, Dumps, MANIFEST, PENDING, State, export_name, hex};
 use crate::{
     export::export,
     failure::{Doing, Result},
     job::Console,
+    part::Part,
     trigger,
 };
 
@@ -27,7 +28,7 @@ const SILENCE: Duration = Duration::from_secs(10);
 
 struct Watch {
     name: String,
-    /// What the streams that it waits for had received, if there are any.
+    /// The size of the windows that it waits for, if there are any.
     awaited: Option<u64>,
     /// When it is written, unless that changes first.
     due: Option<Instant>,
@@ -39,19 +40,14 @@ pub struct Dumper(HashMap<PathBuf, Watch>);
 
 impl Dumper {
     pub fn tend(&mut self, dumps: &Dumps, pool: &Pool) {
-        let mut status = None;
         for folder in dumps.folders().filter(|folder| folder.join(PENDING).exists()) {
-            let Ok(status) = status.get_or_insert_with(|| pool.status()) else { return };
             let watch = self.0.remove(&folder).or_else(|| {
                 Some(Watch { name: Dump::load(&folder)?.name, awaited: Some(u64::MAX), due: None })
             });
             let Some(mut watch) = watch else { continue };
-            let holds: Vec<_> =
-                status.holds.iter().filter(|hold| trigger::is_part(hold, &watch.name)).collect();
-            let awaited = holds
-                .iter()
-                .filter_map(|hold| awaited(hold, status, pool))
-                .reduce(u64::wrapping_add);
+            let Ok(holds) = trigger::find(pool, &watch.name) else { return };
+            let awaited =
+                holds.iter().filter_map(|hold| awaited(hold, pool)).reduce(u64::wrapping_add);
             let now = Instant::now();
             if awaited != watch.awaited {
                 let has_data = holds.iter().any(|hold| hold.bytes > 0);
@@ -81,20 +77,13 @@ impl Dumper {
     }
 }
 
-/// What the hold's stream has received, if it has yet to reach the window's end.
-fn awaited(hold: &HoldStatus, status: &Status, pool: &Pool) -> Option<u64> {
-    let (to, stream) = (hold.to?, status.streams.iter().find(|stream| stream.name == hold.stream)?);
-    let is_open = match stream.format {
-        Format::Raw => trigger::machine_time() < to,
-        // The newest time may be a wild one, which the stream's clock is not.
-        _ => {
-            stream.newest.is_none_or(|newest| newest < to)
-                || pool
-                    .reader(&Selection::hold(&hold.name))
-                    .is_ok_and(|reader| reader.is_unfinished())
-        }
-    };
-    is_open.then_some(stream.received)
+/// About how much the hold's window has, if its stream has yet to pass the end.
+fn awaited(hold: &HoldStatus, pool: &Pool) -> Option<u64> {
+    let mut window = Part::of(hold).window();
+    // More elements may come with the time of the latest, so the clock must get beyond that.
+    window.to = Some(Timestamp::from_unix_nanos(hold.to?.unix_nanos().saturating_add(1)).into());
+    let reader = pool.reader(&window).ok()?;
+    reader.is_unfinished().then(|| reader.bytes_estimate())
 }
 
 /// Writes what the holds have now, and ends the dump if that is all. A failure is noted in the folder.
@@ -113,25 +102,26 @@ impl Dump {
         self.files.iter().find(|file| file.part == *part && !file.unfinished)
     }
 
-    fn holds(&self, pool: &Pool) -> Result<Vec<HoldStatus>> {
-        let mut holds = trigger::find(pool, &self.name)?;
-        holds.retain(|hold| self.parts.contains(&Part::of(hold)));
-        Ok(holds)
+    /// The holds that still stand, each with the part that it keeps.
+    fn holds(&self, pool: &Pool) -> Result<Vec<(String, Part)>> {
+        let holds = trigger::find(pool, &self.name)?;
+        let own = |hold: HoldStatus| self.part_of(&hold).map(|part| (hold.name, part.clone()));
+        Ok(holds.into_iter().filter_map(own).collect())
     }
 }
 
 fn write_files(dump: &mut Dump, folder: &Path, pool: &Pool) -> Result<()> {
-    for hold in dump.holds(pool)? {
-        if dump.whole_file(&Part::of(&hold)).is_none() {
+    for (hold, part) in dump.holds(pool)? {
+        if dump.whole_file(&part).is_none() {
             (dump.state, dump.error) = (State::Writing, None);
-            dump.files.retain(|file| file.part != Part::of(&hold));
+            dump.files.retain(|file| file.part != part);
             dump.save(folder)?;
-            dump.files.push(write_file(&hold, folder, pool)?);
+            dump.files.push(write_file(&hold, part, folder, pool)?);
         }
     }
     // They are looked up again, since one may have been released meanwhile.
     let holds = dump.holds(pool)?;
-    let waits = holds.iter().any(|hold| dump.whole_file(&Part::of(hold)).is_none());
+    let waits = holds.iter().any(|(_, part)| dump.whole_file(part).is_none());
     (dump.state, dump.error) = match dump.parts.iter().find(|part| dump.whole_file(part).is_none())
     {
         None => (State::Done, None),
@@ -147,11 +137,11 @@ fn write_files(dump: &mut Dump, folder: &Path, pool: &Pool) -> Result<()> {
         return Ok(());
     }
     // What is lost may come back with a device, so such a hold is left for its owner to release.
-    let is_safe = |hold: &&HoldStatus| {
-        let file = dump.whole_file(&Part::of(hold));
+    let is_safe = |(_, part): &&(String, Part)| {
+        let file = dump.whole_file(part);
         file.is_some_and(|file| file.gaps.iter().all(|gap| gap.kind != GapKind::Lost))
     };
-    holds.iter().filter(is_safe).try_for_each(|hold| pool.release(&hold.name))?;
+    holds.iter().filter(is_safe).try_for_each(|(hold, _)| pool.release(hold))?;
     let renamed = fs::rename(folder.join(PENDING), folder.join(MANIFEST))
         .and_then(|()| File::open(folder)?.sync_all());
     renamed.doing(format_args!("cannot write in {}", folder.display()))
@@ -173,11 +163,11 @@ impl Console for Partial {
     }
 }
 
-fn write_file(hold: &HoldStatus, folder: &Path, pool: &Pool) -> Result<Dumped> {
+fn write_file(hold: &str, part: Part, folder: &Path, pool: &Pool) -> Result<Dumped> {
     let (reader, mut partial) =
-        (pool.reader(&Selection::hold(&hold.name))?, Partial(folder.join("partial"), Vec::new()));
+        (pool.reader(&Selection::hold(hold))?, Partial(folder.join("partial"), Vec::new()));
     let (format, exported) = (reader.format(), export(reader, false, &mut partial)?);
-    let (file, Partial(path, gaps)) = (export_name(&hold.stream, format), partial);
+    let (file, Partial(path, gaps)) = (export_name(&part.stream, format), partial);
     let finish = || -> io::Result<String> {
         let (mut written, mut sum, mut buffer) =
             (File::open(&path)?, Sha256::new(), vec![0; 1 << 20]);
@@ -189,5 +179,5 @@ fn write_file(hold: &HoldStatus, folder: &Path, pool: &Pool) -> Result<Dumped> {
     };
     let sha256 = finish().doing(format_args!("cannot write {}", folder.join(&file).display()))?;
     let (unfinished, elements, bytes) = (exported.is_unfinished, exported.elements, exported.bytes);
-    Ok(Dumped { file, part: Part::of(hold), format, unfinished, elements, bytes, sha256, gaps })
+    Ok(Dumped { file, part, format, unfinished, elements, bytes, sha256, gaps })
 }

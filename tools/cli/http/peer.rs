@@ -61,8 +61,7 @@ pub fn router(server: Arc<Server>, agent: Arc<Agent>, config: &Http) -> Router {
         .route(
             "/peer/hold",
             call(writes, |node, (name, order, is_in_etcd): (String, serde_json::Value, bool)| {
-                node.agent
-                    .hold_directly(Order::parse(&name, order.to_string().as_bytes())?, is_in_etcd)
+                node.agent.hold_directly(Order::parse(&name, order)?, is_in_etcd)
             }),
         )
         .route(

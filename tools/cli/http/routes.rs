@@ -30,7 +30,7 @@ use crate::{
     dump::{Dump, Dumps},
     request::HoldRequest,
     server::Server,
-    trigger,
+    status, trigger,
 };
 
 const JSON_BYTES_MAX: usize = 1 << 20;
@@ -139,8 +139,7 @@ pub async fn read_json<T: DeserializeOwned>(body: Body) -> Answer<T> {
 async fn stream(api: Shared, name: Name) -> Answer<impl IntoResponse> {
     let Path(name) = name?;
     ask(&api, move |server| {
-        let found = server.pool.status()?.streams.into_iter().find(|stream| stream.name == name);
-        found.map(Json).ok_or_else(|| {
+        status::of_stream(&server.pool, &name)?.map(Json).ok_or_else(|| {
             Problem::new(StatusCode::NOT_FOUND, format_args!("there is no stream named {name:?}"))
         })
     })
