@@ -291,6 +291,30 @@ fn a_server_takes_keys_as_they_come_and_never_falls_back_to_the_clear() {
 }
 
 #[test]
+fn a_dump_is_not_begun_without_its_key_and_one_that_was_waits_for_it() {
+    let site = site(ONE_DEVICE, KEY);
+    site.configure("[dump]\ndirectory = \"dumps\"");
+    site.feed("record s", &SMALL.frames(0..10)).exits(0);
+    site.run(&format!("hold open --stream s {} --where thread=0 --dump", SMALL.window(5..20)))
+        .exits(3);
+    site.feed("record s", &SMALL.frames(10..30)).exits(0);
+
+    fs::rename(site.path("key"), site.path("away")).unwrap();
+    let server = site.serve();
+    site.run("hold late --stream s --dump").exits(1).says("the key of s").says("late stands");
+    assert!(!site.path("dumps/late").exists());
+    let pending = || fs::read_to_string(site.path("dumps/open/pending.json")).unwrap();
+    eventually("the dump says what it lacks", || pending().contains("the key of s"));
+    server.stop();
+
+    fs::rename(site.path("away"), site.path("key")).unwrap();
+    site.ok("dump open");
+    site.ok("dump late");
+    assert!(fs::read(site.path("dumps/open/s.vdif")).unwrap() == SMALL.frames(5..20));
+    assert!(fs::read(site.path("dumps/late/s.vdif")).unwrap() == SMALL.frames(0..30));
+}
+
+#[test]
 fn a_reload_that_would_change_a_listeners_key_is_refused_and_capture_goes_on() {
     let site = site(ONE_DEVICE, "");
     fs::write(site.path("other"), key_text(2)).unwrap();

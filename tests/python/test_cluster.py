@@ -266,6 +266,69 @@ def test_a_stream_that_cannot_be_placed_leaves_no_trace(pair):
     assert "already as the config has them" in home.ask("reload").stderr and ODD in home.streams()
 
 
+@pytest.fixture
+def encrypted(array, etcd):
+    """As `pair`, but each has a key of its own."""
+    for first, name in enumerate("ab"):
+        node = array.add(name, stream("s", 'key_file = "key"').replace("listen", "#listen"))
+        (node.folder / "key").write_text(name * 64)
+        node.feed(range(first, 2000, 2))
+    return array.serve()
+
+
+def restart(node, moving):
+    """It renames a file while the node is down."""
+    stop(node)
+    (node.folder / moving[0]).rename(node.folder / moving[1])
+    node.serve()
+    eventually(lambda: "in the cluster as" in node.log())
+
+
+def test_a_node_without_its_key_holds_but_neither_exports_nor_dumps(encrypted):
+    a, b = encrypted
+    assert a.ask("export s --cluster").stdout == both(range(2000))
+    assert not any(node.name.encode() * 100 in (node.folder / "disk0.img").read_bytes() for node in (a, b))
+    restart(b, moving=("key", "away"))
+    ran = a.ask("export s --cluster", exits=3)
+    assert ran.stdout == both(range(0, 2000, 2)) and "the key of s" in ran.stderr
+
+    trigger = f"hold burst --cluster {window(0, 1)} --dump"
+    said = a.ask(trigger, exits=3).stderr
+    assert "the key of s" in said and "hold burst stands, but cannot be dumped" in said
+    a.await_file("dumps/burst/manifest.json")
+    assert list(b.holds()) == ["burst"] and not (b.folder / "dumps").exists()
+
+    (b.folder / "away").rename(b.folder / "key")
+    b.ask("reload")
+    a.ask(trigger)
+    b.await_file("dumps/burst/manifest.json")
+    for first, node in enumerate(encrypted):
+        assert (node.folder / "dumps/burst/s.vdif").read_bytes() == both(range(first, 1000, 2))
+
+
+def test_a_hold_by_query_is_still_the_clusters_while_its_key_is_away(encrypted, etcd):
+    a, b = encrypted
+    a.ask(f"hold q --cluster {window(0, 1)} --where thread=0")
+    restart(b, moving=("key", "away"))
+    assert b.status()["holds"][0]["query"] == "(encrypted)"
+    etcd.ctl("del", "/forebay/holds/q")
+    eventually(lambda: etcd.values("reports/") == {})
+    assert a.holds() == b.holds() == {}
+
+
+def test_a_stream_is_placed_only_where_its_key_is(encrypted):
+    a, b = encrypted
+    before = [(node.folder / "forebay.toml").read_text() for node in encrypted]
+    place = "stream place log --format raw --json --set key_file=log.key"
+    assert a.ask(place, exits=1).stderr.count("the key of log") == 2
+    assert [(node.folder / "forebay.toml").read_text() for node in encrypted] == before
+    (b.folder / "log.key").write_text("c" * 64)
+    assert json.loads(a.ask(place).stdout)["node"] == "b"
+    b.client.append("log", b"hail expected")
+    assert a.ask("export log --cluster").stdout == b"hail expected"
+    assert b"hail expected" not in (b.folder / "disk0.img").read_bytes()
+
+
 def test_two_nodes_cannot_share_a_name(array, pair):
     twin = array.add("c")
     twin.configure('node = "c"', 'node = "b"')

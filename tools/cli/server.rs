@@ -83,7 +83,8 @@ impl Server {
             (config.pool.streams, config.listens, config.bands) =
                 (after.pool.streams, after.listens, after.bands);
             is_begun = true;
-            self.apply(&config).map(drop).map_err(|failure| failure.to_string())
+            let applied = self.require_key(&config, name).and_then(|()| self.apply(&config));
+            applied.map(drop).map_err(|failure| failure.to_string())
         });
         let why = match added {
             Ok(Ok(())) => {
@@ -105,6 +106,13 @@ impl Server {
         Err(Error::new(ErrorKind::Refused, why).into())
     }
 
+    /// Whoever places a stream would not see the warning that `set_keys` logs.
+    fn require_key(&self, config: &Config, name: &str) -> Result<()> {
+        let Some(stream) = config.stream(name) else { return Ok(()) };
+        check_encryption(stream, &self.pool.status()?)?;
+        Ok(self.pool.set_key(name, stream.key_file.as_deref())?)
+    }
+
     fn running(&self) -> MutexGuard<'_, Vec<Stream>> {
         self.running.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -116,7 +124,9 @@ impl Server {
         let wanted: Vec<Stream> =
             config.pool.streams.iter().cloned().zip(config.listens.iter().cloned()).collect();
         let status = self.pool.status()?;
-        check_encryption(&wanted, &status)?;
+        // A listener would be stopped for such a change, and then refused when it came to start again.
+        let mut listeners = wanted.iter().filter(|(_, listen)| listen.is_some());
+        listeners.try_for_each(|(stream, _)| check_encryption(stream, &status))?;
         self.set_keys(config)?;
         let is_listening = |name: &str| {
             status.streams.iter().any(|stream| stream.name == name && stream.listen.is_some())
@@ -173,19 +183,15 @@ impl Server {
     }
 }
 
-/// A listener would be stopped for this change, and then refused when it came to start again.
-fn check_encryption(wanted: &[Stream], status: &Status) -> Result<()> {
-    for (stream, _) in wanted.iter().filter(|(_, listen)| listen.is_some()) {
-        let stored = status.streams.iter().find(|stored| stored.name == stream.name);
-        let why = match (stored.map(|stored| stored.encrypted), &stream.key_file) {
-            (Some(true), None) => "encrypted, but has no `key_file`; put that back",
-            (Some(false), Some(_)) => "unencrypted, but has a `key_file`; take that out",
-            _ => continue,
-        };
-        return Err(Failure::usage(format_args!(
-            "{} is stored {why}, use another name, or remove the stream first",
-            stream.name
-        )));
-    }
-    Ok(())
+fn check_encryption(stream: &StreamOptions, status: &Status) -> Result<()> {
+    let stored = status.streams.iter().find(|stored| stored.name == stream.name);
+    let why = match (stored.map(|stored| stored.encrypted), &stream.key_file) {
+        (Some(true), None) => "encrypted, but has no `key_file`; put that back",
+        (Some(false), Some(_)) => "unencrypted, but has a `key_file`; take that out",
+        _ => return Ok(()),
+    };
+    Err(Failure::usage(format_args!(
+        "{} is stored {why}, use another name, or remove the stream first",
+        stream.name
+    )))
 }

@@ -191,6 +191,12 @@ impl Dumps {
         holds: &[HoldStatus],
         trigger_sha256: Option<String>,
     ) -> Result<Dump> {
+        // A reader is refused if the stream's key is absent, and says why.
+        for hold in holds {
+            pool.reader(&Part::of(hold).window()).map_err(|error| {
+                Failure::from(error).and(format_args!("hold {name} stands, but cannot be dumped"))
+            })?;
+        }
         for hold in holds.iter().filter(|hold| hold.expires.is_some()) {
             pool.hold(&hold.name, &Part::of(hold).selection(), None)?;
         }
