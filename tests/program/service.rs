@@ -1,6 +1,6 @@
 //! The server under systemd, and the package that installs it.
 
-use std::{os::unix::net::UnixDatagram, process::Command, time::Duration};
+use std::{fs, os::unix::net::UnixDatagram, process::Command, time::Duration};
 
 use serde_json::Value;
 
@@ -45,7 +45,14 @@ fn the_package_has_its_files_and_runs_the_demo() {
         let output = command.current_dir(site.path("")).env("TMPDIR", site.path("")).output();
         String::from_utf8(Ran::from(output.unwrap()).exits(0).stdout).unwrap()
     };
-    let package = run(Command::new(format!("{checkout}/tools/deploy/make-deb")).arg(FOREBAY));
+    // Cargo need not have built libforebay for this test, so it is a stand-in that is packed.
+    fs::write(site.path("stand-in.c"), "const char *forebay_version(void) { return \"packed\"; }")
+        .unwrap();
+    fs::write(site.path("libforebay.a"), "").unwrap();
+    run(Command::new("cc")
+        .args("-shared -fPIC -Wl,-soname,libforebay.so.0 -o libforebay.so stand-in.c".split(' ')));
+    let package =
+        run(Command::new(format!("{checkout}/tools/deploy/make-deb")).args([FOREBAY, "."]));
     let package = format!("{checkout}/{}", package.trim());
     run(Command::new("dpkg-deb").args(["-x", &package, "."]));
     for file in [
@@ -56,6 +63,14 @@ fn the_package_has_its_files_and_runs_the_demo() {
     ] {
         assert!(site.path("usr").join(file).metadata().unwrap().len() > 100, "{file}");
     }
+    fs::write(
+        site.path("user.c"),
+        "#include <stdio.h>\n#include <forebay.h>\nint main(void) { puts(forebay_version()); }",
+    )
+    .unwrap();
+    let link = "export LD_LIBRARY_PATH=usr/lib/$(cc -print-multiarch); \
+        cc user.c -Iusr/include -L$LD_LIBRARY_PATH -lforebay && ./a.out";
+    assert_eq!(run(Command::new("bash").args(["-c", link])), "packed\n");
     let complete = ". usr/share/bash-completion/completions/forebay; COMP_WORDS=(forebay scav) COMP_CWORD=1; \
         _forebay forebay scav forebay; echo $COMPREPLY";
     assert_eq!(run(Command::new("bash").args(["-c", complete])), "scavenge\n");
