@@ -1,4 +1,6 @@
 //! Reads `forebay.toml`. Every error names the file, the line and the key, and suggests a fix.
+//!
+//! The file's keys are stable. This crate is only for the command and libforebay, and is not.
 
 mod band;
 mod cluster;

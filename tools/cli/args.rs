@@ -413,6 +413,7 @@ pub struct Bench {
     /// Run on a pool that has data, and overwrite what is not held or retained
     #[arg(long)]
     pub force: bool,
+    /// As JSON
     #[arg(long)]
     pub json: bool,
     /// Also draw the trials
@@ -430,6 +431,7 @@ pub struct Doctor {
     /// Check for this device instead of the config's; it may be repeated
     #[arg(long, value_name = "PATH_OR_URI")]
     pub device: Vec<PathBuf>,
+    /// As JSON
     #[arg(long)]
     pub json: bool,
 }
@@ -448,6 +450,7 @@ pub struct Plan {
     /// The parity of that pool
     #[arg(long, value_name = "M", requires = "profile")]
     pub parity: Option<u8>,
+    /// As JSON
     #[arg(long)]
     pub json: bool,
 }

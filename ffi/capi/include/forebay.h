@@ -13,7 +13,8 @@
  * Threads   Any number of threads may use a pool at once, until forebay_close() is called. Any
  *           other handle is for one thread at a time. No handle works in the child of a fork().
  * Growth    Later versions add functions and constants, and change none. Take an unknown status
- *           as a failure, and an unknown kind of gap as a gap.
+ *           as a failure, and an unknown kind of gap as a gap. A reader gives a new kind of item
+ *           only if a new flag asks for it.
  *
  * SPDX-License-Identifier: MIT OR Apache-2.0
  */

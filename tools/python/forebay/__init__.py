@@ -1,5 +1,5 @@
 """A client of Forebay's HTTP API. Answers are as `/openapi.json` describes them."""
 
-from .client import Client, Error, Export, GapError
+from ._client import Client, Error, Export, GapError
 
 __all__ = ["Client", "Error", "Export", "GapError"]
