@@ -29,7 +29,8 @@ impl Http {
     ) -> Result<Option<Self>, Mistake> {
         let keys = ["listen", "read_tokens", "control_tokens", "tls_certificate", "tls_key"];
         let Some(table) = top.table("http", &keys)? else { return Ok(None) };
-        let listen = table.parsed("listen", address)?.unwrap_or((Ipv4Addr::LOCALHOST, PORT).into());
+        let listen = table.parsed("listen", |text| address(text, PORT))?;
+        let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, PORT).into());
         let tokens = |key| {
             table
                 .list(key, |value| table::string(value).and_then(token))
@@ -67,10 +68,13 @@ pub(crate) fn identity(table: &Table<'_>, folder: &Path) -> Result<Option<[PathB
     }
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
+/// Where a server listens. `port` is for the advice.
+pub(crate) fn address(text: &str, port: u16) -> Result<SocketAddr, String> {
     let address = text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
     address.map_err(|_| {
-        format!("{text:?} is not an address; write it as \"127.0.0.1:{PORT}\" or \"[::1]:{PORT}\"")
+        format!(
+            "{text:?} is not ADDRESS:PORT; write it as \"127.0.0.1:{port}\" or \"[::1]:{port}\""
+        )
     })
 }
 

@@ -113,7 +113,7 @@ impl<'a> Table<'a> {
             .transpose()
     }
 
-    /// A string with a grammar of its own. A bare number goes to `parse` too, which knows the units it lacks.
+    /// A string with a grammar of its own. A bare number or date goes to `parse` too, which knows what it lacks.
     pub fn parsed<T, E: Display>(
         &self,
         key: &str,
@@ -123,6 +123,7 @@ impl<'a> Table<'a> {
             let text = match value {
                 DeValue::Integer(number) => number.as_str(),
                 DeValue::Float(number) => number.as_str(),
+                DeValue::Datetime(date) => &date.to_string(),
                 other => string(other)?,
             };
             parse(text).map_err(|why| why.to_string())

@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    stream,
+    http, stream,
     table::{self, Mistake, Table},
 };
 
@@ -28,7 +28,7 @@ impl Vsi {
             return Ok(None);
         };
         let listen = vsi
-            .parsed("listen", address)?
+            .parsed("listen", |text| http::address(text, 2620))?
             .ok_or_else(|| vsi.lacks("listen", "add listen = \"127.0.0.1:2620\""))?;
         let allow = vsi
             .list("allow", |item| client(table::string(item)?))?
@@ -51,12 +51,8 @@ impl Vsi {
     }
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
-    text.parse().map_err(|_| format!("{text:?} is not ADDRESS:PORT; write it as 127.0.0.1:2620"))
-}
-
 fn client(text: &str) -> Result<IpAddr, String> {
-    let address = text.parse::<IpAddr>().ok().map(|address| address.to_canonical());
+    let address = text.trim().parse::<IpAddr>().ok().map(|address| address.to_canonical());
     address.filter(|address| !address.is_unspecified()).ok_or_else(|| {
         format!("{text:?} is not one machine's IP address; list each client by its own")
     })

@@ -3,6 +3,7 @@
 use std::{fs, path::Path};
 
 use forebay_config::Config;
+use forebay_engine::Format;
 
 use crate::support::site::{Ran, Site};
 
@@ -27,6 +28,37 @@ fn a_config_reads_the_same_however_it_was_saved() {
         site.feed("record bêta", b"x").exits(0);
     }
     assert_eq!(site.ok("export bêta"), b"xxxx");
+}
+
+#[test]
+fn layouts_and_vsi_take_values_as_people_type_them() {
+    let site = Site::empty();
+    let text = r#"
+        [[layout]]
+        name = "fpga"
+        size = 32
+        byte_order = "Little"
+        seconds = { offset = 0, width = 4 }
+        epoch = 2025-01-01
+        [[stream]]
+        name = "s"
+        format = "fpga"
+        listen = "udp://127.0.0.1:0"
+        [vsi]
+        listen = "localhost:2620"
+        allow = ["127.0.0.1 "]
+        stream = "s"
+    "#;
+    fs::write(site.path("forebay.toml"), format!("{POOL}{text}")).unwrap();
+    let config = Config::load(&site.path("forebay.toml")).unwrap();
+    let Ok(Format::Layout(layout)) = config.format("fpga") else { panic!("it is no layout") };
+    assert!(!layout.seconds.unwrap().is_big_endian);
+    assert_eq!(layout.timebase.epoch.unix_nanos(), 1_735_689_600 * 1_000_000_000);
+    let vsi = config.vsi.unwrap();
+    assert_eq!(
+        (vsi.listen, vsi.allow),
+        (([127, 0, 0, 1], 2620).into(), vec![[127, 0, 0, 1].into()])
+    );
 }
 
 #[test]

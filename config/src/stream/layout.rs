@@ -129,7 +129,7 @@ fn number<T: TryFrom<u64>>(table: &Table<'_>, key: &str, advice: &str) -> Result
 }
 
 fn is_big_endian(order: &str) -> Result<bool, String> {
-    match order {
+    match &*order.trim().to_ascii_lowercase() {
         "big" => Ok(true),
         "little" => Ok(false),
         _ => Err(format!("{order:?} is not a byte order; use \"big\" or \"little\"")),
