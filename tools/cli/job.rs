@@ -198,7 +198,7 @@ impl Job {
             Self::Release(name) => trigger::release(pool, &name).map(|()| Answer::Done)?,
             Self::Status => Answer::Status(pool.status()?),
             Self::Scavenge => Answer::Scavenged(
-                pool.scavenge(|done, total| _ = console.progress(done, Some(total)))?,
+                pool.scavenge(|done, total| console.progress(done, Some(total)))?,
             ),
             Self::Profile { effort, share } => {
                 share.map_or(Ok(()), |share| pool.use_share(share))?;

@@ -26,10 +26,6 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 /// The table shows the latest gaps of a stream or hold. The JSON has them all.
 const GAPS_SHOWN: usize = 3;
 
-pub fn of_stream(pool: &Pool, name: &str) -> Result<Option<StreamStatus>> {
-    Ok(pool.status()?.streams.into_iter().find(|stream| stream.name == name))
-}
-
 pub fn run(site: &Site, json: bool, watch: bool) -> Result<Exit> {
     let terminal = &mut Terminal::new(Data::None);
     let look = || Ok(ask!(site, Job::Status, terminal => Answer::Status));

@@ -192,7 +192,7 @@ impl Trigger {
                 let Some(then) = first.and_then(|hold| asked_at(&hold, part)) else {
                     return Err(error.into());
                 };
-                let clock = status::of_stream(pool, stream)?.and_then(|stream| stream.clock);
+                let clock = pool.stream(stream)?.and_then(|stream| stream.clock);
                 if !is_recent(then, clock.unwrap_or_else(machine_time)) {
                     return Err(error.into());
                 }

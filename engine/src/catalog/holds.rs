@@ -98,10 +98,9 @@ impl Catalog {
         self.check_spread(&hold.record.name, &slots)?;
         let elements = self.elements_of(&slots);
         hold.reach(self.elements_of_pieces(&hold));
-        hold.reach(elements.clone());
         for id in slots {
             self.ring.pin(id);
-            hold.bytes += u64::from(self.ring[id].extent.payload_bytes);
+            hold.gain(&self.ring[id].extent);
         }
         if let Some(stream) = self
             .streams

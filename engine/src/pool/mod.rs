@@ -53,7 +53,7 @@ use crate::{
     notice::Notices,
     query::Selection,
     scheduler::SourceKind,
-    status::{DeviceStatus, HoldStatus, Pages, ReactorStatus, Status},
+    status::{DeviceStatus, HoldStatus, Pages, ReactorStatus, Status, StreamStatus},
     time::Clock,
 };
 
@@ -238,6 +238,15 @@ impl Pool {
         })
     }
 
+    /// Describes one stream, if there is one of this name, likewise.
+    pub fn stream(&self, name: &str) -> Result<Option<StreamStatus>> {
+        let name = name.to_owned();
+        self.link.ask(move |store, now| {
+            let id = store.catalog.named(&name).map(|stream| stream.record.id);
+            Ok(id.map(|id| store.stream_status(id, now)))
+        })
+    }
+
     /// Ends a hold. What only it kept is then the oldest in the ring, and the first to go.
     pub fn release(&self, name: &str) -> Result<()> {
         let name = name.to_owned();
@@ -251,8 +260,8 @@ impl Pool {
     }
 
     /// Reads every slot's header, takes in the chunks that the catalog lacks, and writes it afresh.
-    /// `progress` is told how many slots have been read, and of how many.
-    pub fn scavenge(&self, progress: impl FnMut(u64, u64)) -> Result<Scavenged> {
+    /// `progress` is told how many slots have been read and of how many, and returns false to give up.
+    pub fn scavenge(&self, progress: impl FnMut(u64, u64) -> bool) -> Result<Scavenged> {
         scavenge::scavenge(&self.link, progress)
     }
 

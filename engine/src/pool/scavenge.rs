@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Link, reader::PAUSE};
 use crate::{
     catalog::{Adoption, SlotId},
-    error::Result,
+    error::{Result, bail},
     layout::{ChunkHeader, HEADER_BYTES},
     scheduler::{Fetched, Outcome},
 };
@@ -29,12 +29,13 @@ pub struct Scavenged {
     pub damaged: u64,
 }
 
-pub(super) fn scavenge(link: &Link, mut progress: impl FnMut(u64, u64)) -> Result<Scavenged> {
+pub(super) fn scavenge(link: &Link, mut progress: impl FnMut(u64, u64) -> bool) -> Result<Scavenged> {
     let (mut slots, seq) =
         link.ask(|store, _| Ok((store.catalog.ring.all_slots(), store.catalog.totals.seq)))?;
     let (mut found, mut parity, total) = (Scavenged::default(), Vec::new(), slots.len() as u64);
     let (pool, chunk_bytes) = (link.pool, link.chunk_bytes);
-    while slots.len() > 0 {
+    let mut goes_on = true;
+    while goes_on && slots.len() > 0 {
         let pages = read_headers(link, slots.by_ref().take(SLOTS_AT_ONCE))?;
         (found, parity) = link.ask(move |store, _| {
             for (id, page) in pages {
@@ -59,7 +60,7 @@ pub(super) fn scavenge(link: &Link, mut progress: impl FnMut(u64, u64)) -> Resul
             }
             Ok((found, parity))
         })?;
-        progress(total - slots.len() as u64, total);
+        goes_on = progress(total - slots.len() as u64, total);
     }
     for header in parity {
         let adopted = u64::from(
@@ -75,9 +76,11 @@ pub(super) fn scavenge(link: &Link, mut progress: impl FnMut(u64, u64)) -> Resul
             store.catalog.finish_loading(absent, is_damaged);
         })?;
     }
-    link.call(move |store, _, reply| {
-        store.commit(found, reply);
-    })
+    link.call(move |store, _, reply| store.commit((), reply))?;
+    if slots.len() > 0 {
+        bail!(Closed, "interrupted after {} chunks were taken in; run it again to finish", found.adopted);
+    }
+    Ok(found)
 }
 
 /// A header that cannot be read comes back empty.

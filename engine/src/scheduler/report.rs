@@ -49,7 +49,7 @@ impl Store {
         u64::from(slots) * self.chunk_bytes as u64
     }
 
-    fn stream_status(&mut self, id: StreamId, now: Now) -> StreamStatus {
+    pub fn stream_status(&mut self, id: StreamId, now: Now) -> StreamStatus {
         let gauges = self.catch_up(id, now);
         let (stream, source) =
             (self.catalog.stream(id).expect("it was just listed"), self.source(id));

@@ -166,7 +166,7 @@ impl Agent {
         }
         self.server.add_stream(&name, &table)?;
         self.refresh_card();
-        let stream = crate::status::of_stream(&self.server.pool, &name)?;
+        let stream = self.server.pool.stream(&name)?;
         Ok(Admitted { listen: stream.and_then(|stream| stream.listen) })
     }
 }

@@ -139,7 +139,7 @@ pub async fn read_json<T: DeserializeOwned>(body: Body) -> Answer<T> {
 async fn stream(api: Shared, name: Name) -> Answer<impl IntoResponse> {
     let Path(name) = name?;
     ask(&api, move |server| {
-        status::of_stream(&server.pool, &name)?.map(Json).ok_or_else(|| {
+        server.pool.stream(&name)?.map(Json).ok_or_else(|| {
             Problem::new(StatusCode::NOT_FOUND, format_args!("there is no stream named {name:?}"))
         })
     })

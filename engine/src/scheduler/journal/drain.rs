@@ -254,6 +254,11 @@ impl Store {
                 None if item.bytes.is_none() => catalog.lose_piece(item.stream, item.first_element),
                 None => {}
             }
+            // Nothing else counts what a crash left in the journal, and its expiry would go unnamed.
+            let is_idle = !self.sources.iter().any(|source| source.stream == item.stream);
+            if let Some(record) = catalog.record_mut(item.stream).filter(|_| is_idle) {
+                record.acknowledged = record.acknowledged.max(piece.run.end_element());
+            }
             if !drain.has_room_to_hold && item.bytes.is_none() {
                 catalog.cut_holds_at(item.stream, &piece);
             }
