@@ -48,12 +48,17 @@ impl TablePage {
         page[len..].fill(0);
     }
 
-    pub fn decode(self, page: &[u8]) -> Result<(ChunkSeq, [Entry; ENTRIES_PER_PAGE]), Undecodable> {
+    /// The pool has chunks of `chunk_bytes`.
+    pub fn decode(
+        self,
+        page: &[u8],
+        chunk_bytes: usize,
+    ) -> Result<(ChunkSeq, [Entry; ENTRIES_PER_PAGE]), Undecodable> {
         codec::open(page, MAGIC, Some(self.pool), |_, input| {
             ((take(input)?, take(input)?) == (self.device, self.number)).then_some(())?;
             let (expired_through, mut entries) = (take(input)?, [Entry::EMPTY; ENTRIES_PER_PAGE]);
             for entry in &mut entries {
-                *entry = take(input)?;
+                *entry = take(input).filter(|it: &Entry| it.extent.chunk_bytes() <= chunk_bytes)?;
             }
             Some((expired_through, entries))
         })

@@ -43,3 +43,21 @@ fn a_stream_with_more_keys_than_there_are_numbers_for_is_refused() {
     };
     assert!(read_back(&stream(8)).is_some() && read_back(&stream(9)).is_none());
 }
+
+#[test]
+fn a_page_of_the_table_with_a_chunk_larger_than_a_slot_is_refused() {
+    // The header's page leaves 61,440 bytes of a slot of 64 KiB. Parity has no directory.
+    for (payload_bytes, directory_bytes, position, fits) in [
+        (61_000, 440, 0, true),
+        (61_001, 440, 0, false),
+        (0, u32::MAX, 0, false),
+        (61_440, 500_000, Extent::PARITY, true),
+        (61_441, 0, Extent::PARITY, false),
+    ] {
+        let extent =
+            Extent { elements: 1, payload_bytes, directory_bytes, position, ..Extent::EMPTY };
+        let (table, mut page) = (TablePage { pool: PoolId(1), device: 0, number: 0 }, [0; 4096]);
+        table.encode(ChunkSeq(0), [Entry { extent, ..Entry::EMPTY }].into_iter(), &mut page);
+        assert_eq!(table.decode(&page, 64 << 10).is_ok(), fits);
+    }
+}

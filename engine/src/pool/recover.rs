@@ -175,7 +175,9 @@ fn load_page(
     mut note: impl FnMut(u32, bool),
 ) {
     let (pool, device) = (*pool, *device);
-    let decoded = page.and_then(|page| TablePage { pool, device, number }.decode(page).ok());
+    let decoded = page.and_then(|page| {
+        TablePage { pool, device, number }.decode(page, map.chunk_bytes as usize).ok()
+    });
     decoded.iter().for_each(|(expired_through, _)| draft.note_expiry(*expired_through));
     let start = number * ENTRIES_PER_PAGE as u32;
     for (at, index) in (start..map.slots).take(ENTRIES_PER_PAGE).enumerate() {
