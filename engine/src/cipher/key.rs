@@ -29,7 +29,7 @@ pub(crate) struct StreamKey {
 }
 
 impl StreamKey {
-    pub(super) fn new(key: &[u8; KEY_BYTES], pool: u128, stream: &str) -> Self {
+    pub fn new(key: &[u8; KEY_BYTES], pool: u128, stream: &str) -> Self {
         let salt = [&pool.to_le_bytes(), stream.as_bytes()].concat();
         let (secret, mut hash) = (hkdf::Salt::new(HKDF_SHA256, &salt).extract(key), [0; 32]);
         let check = secret.expand(&[b"forebay check"], HKDF_SHA256);

@@ -5,15 +5,16 @@
 
 use std::hint::black_box;
 
+use super::encrypted;
 use crate::{
     device::PAGE_BYTES,
     frame::KeySet,
     index::Head,
     journal::{Found, merge},
     layout::{
-        Bounds, ChunkHeader, ChunkSeq, Directory, Element, Extent, Frame, HEADER_BYTES,
-        JournalSizes, Label, Manifest, PoolId, Record, Run, Slot, State, Superblock, TablePage,
-        bind_blocks, checksum, is_intact, roster,
+        Amendment, Base, Bounds, ChunkHeader, ChunkSeq, Directory, Element, Extent, Frame,
+        HEADER_BYTES, JournalSizes, Label, Manifest, PoolId, Record, Run, Slot, State, Superblock,
+        TablePage, bind_blocks, checksum, is_intact, roster,
     },
     time::{Spans, Window},
 };
@@ -22,26 +23,32 @@ pub(super) const POOL: PoolId = PoolId(7);
 pub(super) const SLOT: Slot = Slot { device: 0, index: 0 };
 pub(super) const PAGE: TablePage = TablePage { pool: POOL, device: 0, number: 0 };
 pub(super) const CHUNK_BYTES: usize = 64 << 10;
-const ENVELOPE_BYTES: usize = 40;
+pub(super) const ENVELOPE_BYTES: usize = 40;
 const ROSTER_AT: usize = 1024;
 const PARTITION_BYTES: usize = 25;
 /// A map with more takes too long to walk.
 const SLOTS_WALKED_MAX: u32 = 64;
 
-/// The last letter of the magic number says what the input is.
 pub fn check(input: &[u8]) {
+    decrypted(input);
+}
+
+/// Checks an input, and returns how many things in it decrypted. The last letter of the magic number says
+/// what it is. An encrypted period has no envelope in the clear, so one with an `e` is put before it.
+pub(super) fn decrypted(input: &[u8]) -> Option<usize> {
     let mut bytes = input.to_vec();
-    let Some(len) = reseal(&mut bytes) else { return };
+    let len = reseal(&mut bytes)?;
     let (sealed, rest) = bytes.split_at(len);
     match sealed[7] {
-        b'd' => superblock(&sealed[..len.min(Superblock::BYTES)]),
-        b's' => state(sealed),
-        b't' => table(sealed),
-        b'c' => chunk(sealed, rest),
-        b'j' => journal(sealed),
-        b'i' => period(sealed, rest),
+        b'd' => superblock(&sealed[..len.min(Superblock::BYTES)]).and(None),
+        b's' => state(sealed, rest).as_ref().map(encrypted::queries),
+        b't' => table(sealed).and(None),
+        b'c' => chunk(sealed, rest).and(encrypted::blocks(sealed, rest)),
+        b'j' => journal(sealed).and(encrypted::elements(sealed)),
+        b'i' => period(sealed, rest).and(None),
+        b'e' => encrypted::partitions(rest),
         _ => None,
-    };
+    }
 }
 
 /// Returns the envelope's length, which becomes all of `bytes` if it claims more.
@@ -83,18 +90,13 @@ fn superblock(sealed: &[u8]) -> Option<()> {
     Some(())
 }
 
-pub(super) fn encode_state(state: &State) -> Vec<u8> {
-    let State { totals, members, streams, holds } = state;
-    let encode = |bytes: &mut [u8]| {
-        State::encode(POOL, totals, members, streams.iter(), holds.iter(), true, bytes)
-    };
-    let mut bytes = vec![0; encode(&mut [])];
-    encode(&mut bytes);
-    bytes
-}
-
-fn state(sealed: &[u8]) -> Option<()> {
-    let found = State::decode(sealed, POOL).ok()?;
+/// `rest` is the amendment, which is made to name this base.
+fn state(sealed: &[u8], rest: &[u8]) -> Option<State> {
+    let (base, mut rest) = (Base::decode(sealed, POOL).ok()?, rest.to_vec());
+    let id = [&sealed[ENVELOPE_BYTES..][..8], &sealed[8..12]].concat();
+    rest.get_mut(ENVELOPE_BYTES..ENVELOPE_BYTES + id.len())?.copy_from_slice(&id);
+    reseal(&mut rest);
+    let found = base.amended(Amendment::decode(&rest, POOL).ok()?);
     for stream in &found.streams {
         black_box(stream.schema().names(KeySet(!0)));
         black_box(stream.gone.iter().flat_map(|gone| gone.times.iter()).collect::<Spans<8>>());
@@ -104,8 +106,11 @@ fn state(sealed: &[u8]) -> Option<()> {
         black_box((search.text(hold, None), search.kept.lacks(0..u64::MAX)));
     }
     // Decoding sorts and joins spans, and a second time changes nothing.
-    assert_eq!(State::decode(&encode_state(&found), POOL).as_ref(), Ok(&found));
-    Some(())
+    let copy = found.encode(POOL);
+    let base = Base::decode(&copy, POOL).expect("a base reads back");
+    let amendment = Amendment::decode(&copy[base.amendment_offset..], POOL);
+    assert_eq!(base.amended(amendment.expect("an amendment reads back")), found);
+    Some(found)
 }
 
 fn use_extent(extent: &Extent) {
@@ -114,27 +119,32 @@ fn use_extent(extent: &Extent) {
 }
 
 fn table(sealed: &[u8]) -> Option<()> {
-    let (expired_through, entries) = PAGE.decode(sealed).ok()?;
+    let (expired_through, entries) = PAGE.decode(sealed, CHUNK_BYTES).ok()?;
     entries.iter().for_each(|entry| use_extent(&entry.extent));
+    assert!(entries.iter().all(|entry| entry.extent.chunk_bytes() <= CHUNK_BYTES));
     let mut page = [0; PAGE_BYTES];
     PAGE.encode(expired_through, entries.into_iter(), &mut page);
-    assert_eq!(PAGE.decode(&page), Ok((expired_through, entries)));
+    assert_eq!(PAGE.decode(&page, CHUNK_BYTES), Ok((expired_through, entries)));
     Some(())
 }
 
 /// `rest` is the payload and the directory, or a parity chunk's roster.
-fn chunk(sealed: &[u8], rest: &[u8]) -> Option<()> {
-    let header = ChunkHeader::decode(sealed, POOL, SLOT, CHUNK_BYTES).ok()?;
-    let (mut extent, seq) = (header.extent, header.seq);
-    use_extent(&extent);
-    let mut chunk = vec![0; extent.chunk_bytes()];
+pub(super) fn assemble(sealed: &[u8], rest: &[u8]) -> Option<(Vec<u8>, ChunkHeader)> {
+    let mut header = ChunkHeader::decode(sealed, POOL, SLOT, CHUNK_BYTES).ok()?;
+    let mut chunk = vec![0; header.extent.chunk_bytes()];
     header.encode(POOL, &mut chunk);
-    assert_eq!(ChunkHeader::decode(&chunk, POOL, SLOT, CHUNK_BYTES), Ok(header));
+    assert_eq!(ChunkHeader::decode(&chunk, POOL, SLOT, CHUNK_BYTES).as_ref(), Ok(&header));
 
-    let body = &mut chunk[if extent.row().is_some() { ROSTER_AT } else { HEADER_BYTES }..];
+    let body = &mut chunk[if header.extent.row().is_some() { ROSTER_AT } else { HEADER_BYTES }..];
     let len = body.len().min(rest.len());
     body[..len].copy_from_slice(&rest[..len]);
-    extent.directory_checksum = checksum(&chunk[extent.directory()]);
+    header.extent.directory_checksum = checksum(&chunk[header.extent.directory()]);
+    Some((chunk, header))
+}
+
+fn chunk(sealed: &[u8], rest: &[u8]) -> Option<()> {
+    let (mut chunk, ChunkHeader { mut extent, seq, .. }) = assemble(sealed, rest)?;
+    use_extent(&extent);
     is_intact(&chunk, &extent, POOL, seq);
     if extent.row().is_some() {
         return roster(&chunk).map(|members| members.iter().for_each(use_extent));

@@ -1,28 +1,43 @@
 //! One small example of each structure on a device, from its own encoder.
 
-use super::disk::{CHUNK_BYTES, PAGE, POOL, SLOT, encode_state};
+use super::{
+    disk::{CHUNK_BYTES, ENVELOPE_BYTES, PAGE, POOL, SLOT, decrypted},
+    encrypted::key,
+};
 use crate::{
-    cipher::KeyCheck,
+    cipher::{Encryptor, KeyCheck},
     device::PAGE_BYTES,
     frame::{Format, Key, KeySet},
+    index::Head,
     layout::{
-        Bounds, ChunkHeader, ChunkSeq, Coding, DirectoryBuilder, Dropped, Element, Entry, Extent,
-        Fate, Frame, Gone, HEADER_BYTES, HoldRecord, Label, LearnedRate, Manifest, Mark, Member,
-        Partition, Posting, Profile, Record, RingOrder, Run, Search, Shape, State, StreamId,
-        StreamRecord, Superblock, seal_parity,
+        Amendment, Base, BaseId, Bounds, ChunkHeader, ChunkSeq, Coding, DirectoryBuilder, Dropped,
+        Element, Entry, Extent, Fate, Frame, Gone, HEADER_BYTES, HoldRecord, Label, LearnedRate,
+        Manifest, Mark, Member, Partition, Position, Posting, Profile, Record, RingOrder, Run,
+        Search, Shape, StreamId, StreamRecord, Superblock, seal_parity,
     },
     name::Name,
     time::{Span, Spans, Timestamp, Window},
 };
 
-const STREAM: StreamId = StreamId(1);
+pub(super) const STREAM: StreamId = StreamId(1);
 const MARK: Mark = Mark { bytes: 5, time: Timestamp(1 << 60), coarse: false };
-const ELEMENT: Element = Element { mark: MARK, supplied: &[1, 9], payload: b"hello" };
+pub(super) const ELEMENT: Element = Element { mark: MARK, supplied: &[1, 9], payload: b"hello" };
+/// How many of those an encrypted stream has.
+pub(super) const ELEMENTS: u64 = 2;
+pub(super) const QUERY: &str = "len = 5";
 
 /// The streams among them have this format.
 pub fn all(format: Format) -> Vec<Vec<u8>> {
     let coding = Coding { format, key_check: format.layout().map(|_| KeyCheck(3)) };
-    [superblocks(), chunks(coding), vec![state(coding), journal(coding), period()]].concat()
+    let clear = vec![state(coding, None), journal(coding), period()];
+    let encrypted = vec![
+        state(coding, Some(Encryptor::new(key()))),
+        encrypted_chunk(coding),
+        encrypted_journal(),
+        encrypted_period(),
+    ];
+    assert!(encrypted.iter().all(|seed| decrypted(seed) > Some(0)), "a seed does not decrypt");
+    [superblocks(), chunks(coding), clear, encrypted].concat()
 }
 
 fn name() -> Name {
@@ -60,21 +75,39 @@ fn chunks(coding: Coding) -> Vec<Vec<u8>> {
     directory.push(Mark { coarse: true, ..MARK }, &[]);
     let extent = directory.finish(&mut chunk);
     let (seq, mut page) = (ChunkSeq(1), vec![0; PAGE_BYTES]);
-    let header = |extent| {
-        let (durable_before, expired_through, stream_name) = (seq, seq, name());
-        let (slot, mut page) = (SLOT, [0; HEADER_BYTES]);
-        ChunkHeader { seq, slot, durable_before, expired_through, extent, stream_name, coding }
-            .encode(POOL, &mut page);
-        sealed(&page).to_vec()
-    };
-    let data = [&header(extent), &chunk[HEADER_BYTES..extent.directory().end]].concat();
+    let data = data(extent, coding, &chunk);
     let parity = seal_parity(&mut chunk, extent.chunk_bytes(), 0, &[extent], true);
-    let parity = [&header(parity), &chunk[1024..1152]].concat();
+    let parity = [&header(parity, coding), &chunk[1024..1152]].concat();
     PAGE.encode(seq, [Entry { seq, extent, leased: true }].into_iter(), &mut page);
     vec![data, parity, page]
 }
 
-fn state(coding: Coding) -> Vec<u8> {
+fn header(extent: Extent, coding: Coding) -> Vec<u8> {
+    let (seq, slot, mut page) = (ChunkSeq(1), SLOT, [0; HEADER_BYTES]);
+    let (durable_before, expired_through, stream_name) = (seq, seq, name());
+    ChunkHeader { seq, slot, durable_before, expired_through, extent, stream_name, coding }
+        .encode(POOL, &mut page);
+    sealed(&page).to_vec()
+}
+
+fn data(extent: Extent, coding: Coding, chunk: &[u8]) -> Vec<u8> {
+    [&header(extent, coding), &chunk[HEADER_BYTES..extent.directory().end]].concat()
+}
+
+/// Each element has a block to itself.
+fn encrypted_chunk(coding: Coding) -> Vec<u8> {
+    let (mut chunk, extent) = (vec![0; CHUNK_BYTES], Extent { stream: STREAM, ..Extent::EMPTY });
+    let mut directory = DirectoryBuilder::new(CHUNK_BYTES, extent, Some(Encryptor::new(key())));
+    for _ in 0..ELEMENTS {
+        chunk[directory.end()..][..MARK.bytes].copy_from_slice(ELEMENT.payload);
+        directory.push(MARK, ELEMENT.supplied);
+        directory.end_block(&mut chunk, |_, _| 0);
+    }
+    data(directory.finish(&mut chunk), coding, &chunk)
+}
+
+/// A base, and an amendment that changes one stream and one hold and removes another of each.
+fn state(coding: Coding, encryptor: Option<Encryptor>) -> Vec<u8> {
     let span = Span::at(MARK.time);
     let stream = StreamRecord {
         supplied: vec![name(); if coding.format == Format::Raw { Key::SUPPLIED_MAX } else { 0 }],
@@ -84,7 +117,7 @@ fn state(coding: Coding) -> Vec<u8> {
         gone: vec![Gone { elements: 0..2, fate: Fate::Expired, times: Spans::of(span) }],
         ..StreamRecord::new(STREAM, name(), coding)
     };
-    let mut search = Search::new("len = 5", STREAM, &name(), None);
+    let mut search = Search::new(QUERY, STREAM, &name(), encryptor);
     search.kept.extend([2..4, 6..8]);
     let hold = HoldRecord {
         name: name(),
@@ -96,8 +129,20 @@ fn state(coding: Coding) -> Vec<u8> {
         owed_before: 0,
         search: Some(search),
     };
-    let (members, streams, holds) = (vec![Member::default()], vec![stream], vec![hold]);
-    encode_state(&State { members, streams, holds, ..State::default() })
+    let (mut base, mut amendment) = ([0; PAGE_BYTES], [0; PAGE_BYTES]);
+    let other = StreamRecord::new(StreamId(2), name(), coding);
+    let holds = [(0, &hold), (1, &hold)].into_iter();
+    Base::encode(POOL, 1, [&stream, &other].into_iter(), holds, true, &mut base);
+    Amendment::encode(
+        POOL,
+        BaseId::of(&base),
+        &Default::default(),
+        &[Member::default()],
+        [(STREAM, Some(&stream)), (other.id, None)].into_iter(),
+        [(0, None), (2, Some(&hold))].into_iter(),
+        &mut amendment,
+    );
+    [sealed(&base), sealed(&amendment)].concat()
 }
 
 fn journal(coding: Coding) -> Vec<u8> {
@@ -106,23 +151,53 @@ fn journal(coding: Coding) -> Vec<u8> {
         Record::Elements { stream: STREAM, first_element: 1 << 56, first_byte: 1 << 56, back: 0 },
         Record::Removal(STREAM),
     ];
-    let records = records.map(|record| {
+    frame(&records, &[ELEMENT; 2])
+}
+
+fn encrypted_journal() -> Vec<u8> {
+    let (mut stored, mut encryptor) = (Vec::new(), Encryptor::new(key()));
+    let mut at = Position { stream: STREAM, first_element: 0, first_byte: 0 };
+    for _ in 0..ELEMENTS {
+        let mut message = [ELEMENT.payload, ELEMENT.supplied].concat();
+        Element::encrypted(MARK, &mut message, at, &mut encryptor).store(&mut stored);
+        at = at.after(1, MARK.bytes as u32);
+    }
+    let record = Record::Elements { stream: STREAM, first_element: 0, first_byte: 0, back: 0 };
+    frame(&[record], &Vec::from_iter(Element::all(&stored)))
+}
+
+fn frame(records: &[Record], elements: &[Element<'_>]) -> Vec<u8> {
+    let encode = |record: &Record| {
         let mut bytes = [0; 2 * Record::OVERHEAD];
-        let len = record.encode([ELEMENT; 2].into_iter(), &mut bytes);
+        let len = record.encode(elements.iter().copied(), &mut bytes);
         bytes[..len].to_vec()
-    });
+    };
+    let records: Vec<_> = records.iter().map(encode).collect();
     let (bounds, mut page) = (Bounds::default(), [0; PAGE_BYTES]);
     let frame = Frame { device: 0, page: 0, run: ChunkSeq(0), bounds, position: 0 };
     frame.encode(POOL, records.iter().map(Vec::as_slice), &mut page);
     sealed(&page).into()
 }
 
-fn period() -> Vec<u8> {
+pub(super) fn period_in_the_clear() -> (Manifest, [u8; 64]) {
     let postings =
         [(5, 0), (5, 2), (900, 1)].map(|(len, block)| Posting::new(Key::LEN, len, block));
-    let (mut head, mut body) = ([0; PAGE_BYTES], [0; 64]);
+    let mut body = [0; 64];
     let partitions = vec![Partition::encode(&postings, 3, &mut body).unwrap()];
     let (keys, blocks) = (KeySet::of(&[Key::LEN]), vec![4; 3]);
-    Manifest { stream: STREAM, first_element: 0, keys, blocks, partitions }.encode(POOL, &mut head);
+    (Manifest { stream: STREAM, first_element: 0, keys, blocks, partitions }, body)
+}
+
+fn period() -> Vec<u8> {
+    let ((manifest, body), mut head) = (period_in_the_clear(), [0; PAGE_BYTES]);
+    manifest.encode(POOL, &mut head);
     [sealed(&head), &body].concat()
+}
+
+fn encrypted_period() -> Vec<u8> {
+    let (manifest, mut body) = period_in_the_clear();
+    let (mut envelope, mut head) = ([0; ENVELOPE_BYTES], vec![0; Head::bytes(&manifest, true)]);
+    envelope[7] = b'e';
+    Head::encode(&manifest, POOL, Some(&mut Encryptor::new(key())), &mut head, &mut body);
+    [&envelope[..], &head, &body].concat()
 }

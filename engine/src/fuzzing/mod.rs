@@ -2,6 +2,7 @@
 
 pub mod disk;
 pub mod disk_seeds;
+mod encrypted;
 pub mod frames;
 pub mod queries;
 

@@ -29,12 +29,12 @@ impl Head {
         Manifest::BYTES_MAX + overhead(Manifest::PARTITIONS_MAX, is_encrypted)
     }
 
-    pub(super) fn bytes(manifest: &Manifest, is_encrypted: bool) -> usize {
+    pub fn bytes(manifest: &Manifest, is_encrypted: bool) -> usize {
         manifest.encode(PoolId(0), &mut []) + overhead(manifest.partitions.len(), is_encrypted)
     }
 
     /// Fills `head`, and encrypts the partitions in `body`.
-    pub(super) fn encode(
+    pub fn encode(
         manifest: &Manifest,
         pool: PoolId,
         encryptor: Option<&mut Encryptor>,
