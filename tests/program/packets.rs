@@ -304,3 +304,23 @@ fn a_vlan_tag_that_the_kernel_takes_out_is_put_back() {
     let (_, length, bytes) = found().remove(0);
     assert_eq!((length, &bytes[12..22]), (72, &b"\x88\xa8\0\x2a\x81\0\0\x07\x12\x34"[..]));
 }
+
+#[test]
+fn an_exports_snap_length_covers_a_packet_of_more_than_256_kib() {
+    let (site, bytes) = (Site::with("--size 16MiB --chunk 1MiB"), 300_000);
+    // D-Bus is a link type whose packets may be so large.
+    let header = [0xa1b2_c3d4, 4 << 16 | 2, 0, 0, 1 << 20, 231, 1_700_000_000, 0, bytes, bytes];
+    let file = [header.map(u32::to_le_bytes).concat(), vec![7; bytes as usize]].concat();
+    site.feed("record p --format pcap", &file).exits(0);
+    let export = site.ok("export p");
+    assert_eq!(read_pcapng(&export)[0].2.len(), bytes as usize);
+    // The interface follows a section header of 28 bytes.
+    let snap = u32::from_le_bytes(export[40..44].try_into().unwrap());
+    assert!(export[28] == 1 && (snap == 0 || snap >= bytes), "{snap}");
+    if has_programs(&["tcpdump"]) {
+        fs::write(site.path("out"), export).unwrap();
+        let counted =
+            output(Command::new("tcpdump").arg("--count").arg("-r").arg(site.path("out")));
+        assert_eq!(counted.trim(), "1 packet");
+    }
+}

@@ -3,8 +3,8 @@
 use forebay_engine::{Packet, Timestamp};
 
 const ETHERNET: u16 = 1;
-/// The most that libpcap takes. It refuses a file whose interfaces differ in this.
-const SNAP_BYTES: u32 = 1 << 18;
+/// No limit, since the largest packet is not known until the end.
+const SNAP_BYTES: u32 = 0;
 
 /// It describes one interface for each link type, just before the first packet that has it.
 #[derive(Default)]
