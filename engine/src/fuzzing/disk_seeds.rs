@@ -127,6 +127,7 @@ fn state(coding: Coding, encryptor: Option<Encryptor>) -> Vec<u8> {
         first_element: 2,
         cut_at: u64::MAX,
         owed_before: 0,
+        reach: 0..0,
         search: Some(search),
     };
     let (mut base, mut amendment) = ([0; PAGE_BYTES], [0; PAGE_BYTES]);
