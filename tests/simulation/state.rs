@@ -4,7 +4,7 @@ use std::{
     ops::Range,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -47,11 +47,12 @@ fn with_twenty_times_the_streams_and_holds_a_change_writes_hardly_more() {
             pool.append(&format!("slow{number}"), b"x").unwrap();
             hold(&pool, &format!("old{number}")).unwrap();
         }
-        let written = || pool.status().unwrap().devices[0].written_bytes;
+        let written = Arc::new(AtomicUsize::new(0));
+        let seen = written.clone();
+        rig.disks[0].watch(move |bytes, _| _ = seen.fetch_add(bytes.len(), Relaxed));
         let cost = |change: &dyn Fn()| {
-            let before = written();
             (0..300).for_each(|_| change());
-            written() - before
+            written.swap(0, Relaxed)
         };
         [
             cost(&|| hold(&pool, "h").and_then(|()| pool.release("h")).unwrap()),
@@ -147,8 +148,8 @@ fn a_full_state_refuses_the_next_hold_keeps_the_rest_and_has_room_after_a_releas
     let refusal = (0..).find_map(|number| Some((number, hold(&pool, &name(number)).err()?)));
     let (count, error) = refusal.unwrap();
     assert_eq!(error.kind(), ErrorKind::Refused, "{error}");
-    // The state has 256 KiB, and each of these takes 252 bytes.
-    assert!((1000..1040).contains(&count), "{count}");
+    // The state has 256 KiB, and each of these takes 268 bytes.
+    assert!((940..978).contains(&count), "{count}");
     pool.release(&name(0)).unwrap();
     hold(&pool, &name(count)).unwrap();
     rig.simulation.crash_after(0, Crash::PowerCut);
