@@ -139,6 +139,11 @@ impl Case<'_> {
             _ if self.is_untraceable(ordinal, element) => {
                 return self.tally.add("limit: loss that no disk had a trace of", 1);
             }
+            _ if self.may_be_misnamed(ordinal, element) => {
+                return self
+                    .tally
+                    .add("limit: loss named with the times of what a crash cut off", 1);
+            }
             _ => return self.excuse_as_expired(ordinal, element),
         };
         // A gap may have the time of an element that it knows nothing of.
@@ -157,6 +162,18 @@ impl Case<'_> {
             && element.life < self.world.life.number
             && !is_counted
             && !self.is_hole(ordinal, element)
+    }
+
+    /// A miswritten chunk that a crash cut off can turn up later, with the numbers of elements that were
+    /// sent meanwhile. If those are lost too, the gap has that chunk's times.
+    fn may_be_misnamed(&self, ordinal: usize, element: &Element) -> bool {
+        let is_named_instead = |earlier: &Element| {
+            earlier.life < element.life
+                && earlier.has_met_crash
+                && is_named(&self.reading.gaps, GapKind::Lost, earlier)
+        };
+        let previous_life = self.stream.elements[..ordinal].iter().rfind(|e| e.life < element.life);
+        self.is_beyond_parity(element) && previous_life.is_some_and(is_named_instead)
     }
 
     fn excuse_as_expired(&mut self, ordinal: usize, element: &Element) {

@@ -12,6 +12,7 @@ mod parity;
 mod profiles;
 mod queries;
 mod regressions;
+mod returns;
 mod rig;
 mod state;
 #[path = "../support/mod.rs"]

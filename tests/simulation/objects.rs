@@ -288,7 +288,7 @@ fn holds_on_what_is_still_in_the_journal_are_refused_once_there_is_no_room() {
 
 #[test]
 fn a_hold_that_runs_out_of_room_keeps_what_it_has_and_gives_all_of_it_back() {
-    let rig = Rig::new(0, 1, 8);
+    let rig = Rig::new(0, 1, 11);
     let pool = rig.open();
     let mut writer = pool.writer(&rig::vdif("s")).unwrap();
     pool.hold("h", &Selection::stream("s"), None).unwrap();

@@ -168,6 +168,19 @@ fn a_disk_that_hangs_stalls_nothing_and_is_taken_back_when_it_answers() {
 }
 
 #[test]
+fn a_disk_that_hangs_in_a_checkpoint_does_not_keep_the_others_from_being_written() {
+    let mut plant = array(4, 1);
+    plant.simulation.lease_slots = 40;
+    let pool = plant.run(&[reserved("s", 30 * MB)], 0, 8000);
+    plant.sleep(&pool, 5.0);
+    plant.simulation.stall(&plant.disks[2], Duration::from_secs(60));
+    plant.sleep(&pool, 20.0);
+    assert_eq!(states(&pool)[2], DeviceState::Failed);
+    let status = stream(&pool, "s");
+    assert!(status.dropped == 0 && status.gaps.is_empty(), "{status:?}");
+}
+
+#[test]
 fn a_stall_of_every_disk_fails_none() {
     let plant = array(3, 1);
     let pool = plant.run(&[reserved("s", 10 * MB)], 0, 8000);

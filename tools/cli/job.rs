@@ -197,9 +197,9 @@ impl Job {
             }
             Self::Release(name) => trigger::release(pool, &name).map(|()| Answer::Done)?,
             Self::Status => Answer::Status(pool.status()?),
-            Self::Scavenge => Answer::Scavenged(
-                pool.scavenge(|done, total| console.progress(done, Some(total)))?,
-            ),
+            Self::Scavenge => {
+                Answer::Scavenged(pool.scavenge(|done, total| console.progress(done, Some(total)))?)
+            }
             Self::Profile { effort, share } => {
                 share.map_or(Ok(()), |share| pool.use_share(share))?;
                 effort.map_or(Ok(()), |effort| {

@@ -328,7 +328,8 @@ impl Booking {
         };
         self.shares = disks.iter().enumerate().map(share).collect();
         self.ring_slots = total.min(ring_slots as u32);
-        self.keepable_slots = keepable(self.ring_slots, width as u32, resources.journal_slots);
+        let journal_slots = resources.journal_chunks * (resources.parity_of(None) as u32 + 1);
+        self.keepable_slots = keepable(self.ring_slots, width as u32, journal_slots);
     }
 
     fn grant(

@@ -49,8 +49,8 @@ pub(crate) struct Resources {
     pub held_slots: u32,
     /// The most that a flush puts in the journal, and whether every copy of that has a device to itself.
     pub flush_bytes_max: usize,
-    /// The most slots that a checkpoint of the journal takes.
-    pub journal_slots: u32,
+    /// The most data chunks that a checkpoint of the journal writes.
+    pub journal_chunks: u32,
     pub has_journal_devices: bool,
     /// `None` if there will be as many as are needed.
     pub buffers: Option<Buffers>,
@@ -65,7 +65,7 @@ impl Resources {
             parity: like.parity,
             held_slots: 0,
             flush_bytes_max: like.journal_sizes().flush_bytes_max,
-            journal_slots: like.journal_chunks() * (u32::from(like.parity) + 1),
+            journal_chunks: like.journal_chunks(),
             has_journal_devices: false,
             buffers: None,
         }

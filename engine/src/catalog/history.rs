@@ -123,13 +123,45 @@ impl StreamRecord {
 /// Guesses the times of elements that left no record, from the times on either side of them.
 pub(super) fn times_between(before: &[Span], after: &[Span]) -> Spans<8> {
     let (start, end) = (Timestamp::MIN.plus(1), Timestamp::MAX.plus(-1));
-    let (open_start, open_end) = ([Span::at(start)], [Span::at(end)]);
-    let before = if before.is_empty() { &open_start } else { before };
-    let after = if after.is_empty() { &open_end } else { after };
+    // An earlier guess that was open on this side says nothing of it.
+    let edge = |spans: &[Span], open: Timestamp| {
+        let is_closed = |span: &Span| span.least != open && span.greatest != open;
+        let closed: Vec<_> = spans.iter().copied().filter(is_closed).collect();
+        Some(closed).filter(|closed| !closed.is_empty())
+    };
+    let before = edge(before, end).unwrap_or(vec![Span::at(start)]);
+    let after = edge(after, start).unwrap_or(vec![Span::at(end)]);
     // The nearest pair is the one that no wild time is part of.
     let pairs = before.iter().flat_map(|&early| after.iter().map(move |&late| (early, late)));
     let (early, late) =
         pairs.min_by_key(|(early, late)| early.distance(*late)).expect("neither is empty");
     // Frames of one instant may lie on both sides of an edge.
     Spans::of(Span::at(early.greatest).join(Span::at(late.least)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        frame::Format,
+        layout::{Coding, StreamId},
+        name::Name,
+    };
+
+    #[test]
+    fn a_full_list_of_drops_is_not_merged_across_what_is_still_stored() {
+        let coding = Coding { format: Format::Raw, key_check: None };
+        let mut record = StreamRecord::new(StreamId(1), Name::new("s").unwrap(), coding);
+        // Element `n` has time `n`, and the two nearest drops lie on either side of the ten that are held.
+        for elements in [0..1000, 1010..1_000_000] {
+            record.add_gone(Gone { elements, fate: Fate::Expired, times: Spans::EMPTY });
+        }
+        for before_element in [995, 1015].into_iter().chain((2..200).map(|n| n * 1000)) {
+            let span = Span::at(Timestamp(before_element as i64));
+            record.add_dropped(Dropped { before_element, count: 1, span });
+        }
+        let is_around_held = |span: Span| span.least.0 < 1005 && span.greatest.0 > 1005;
+        assert!(!record.dropped.iter().any(|dropped| is_around_held(dropped.span)));
+        assert_eq!(record.dropped.iter().map(|dropped| dropped.count).sum::<u64>(), 200);
+    }
 }

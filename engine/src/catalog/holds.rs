@@ -46,10 +46,10 @@ impl Hold {
 
     /// The elements that it is known to keep, whatever their times.
     pub(super) fn kept(&self) -> impl Iterator<Item = Range<u64>> + '_ {
-        let HoldRecord { reach, search, .. } = &self.record;
+        let HoldRecord { reach, search, cut_at, .. } = &self.record;
         let searched = search.as_ref().map_or(0, |search| search.searched);
         let matching = search.iter().flat_map(|search| search.kept.0.iter().cloned());
-        matching.chain(std::iter::once(reach.start.max(searched)..reach.end))
+        matching.chain(std::iter::once(reach.start.max(searched)..reach.end.min(*cut_at)))
     }
 
     pub(super) fn covers(&self, extent: &Extent) -> bool {
@@ -238,7 +238,8 @@ impl Catalog {
         let has_room = self.ring.held_slots() < self.held_slots_max
             && (self.retained_share.is_none() || self.has_room_on_device(id));
         self.holds.each_covering(&extent, |hold| {
-            if has_room || is_owed {
+            let HoldRecord { owed_before, reach, .. } = &hold.record;
+            if has_room || is_owed || extent.first_element < reach.end.max(*owed_before) {
                 self.ring.pin(id);
                 hold.gain(&extent);
             } else {

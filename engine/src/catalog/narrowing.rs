@@ -3,7 +3,7 @@
 use super::{Catalog, Hold, Ring, SlotId};
 use crate::{
     error::Result,
-    layout::{Fate, Search, StreamId},
+    layout::{Fate, HoldRecord, Search, StreamId},
     name::Name,
     ranges::Ranges,
     time::Spans,
@@ -97,11 +97,13 @@ impl Catalog {
         result.map(drop)
     }
 
-    /// Elements that a crash cut off are numbered again, and no search has seen those that take their numbers.
-    pub(super) fn cut_searches(&mut self, stream: StreamId, end_element: u64) {
+    /// Elements that a crash cut off are numbered again, and no hold has seen those that take their numbers.
+    pub(super) fn rewind_holds(&mut self, stream: StreamId, end_element: u64) {
         let names: Vec<_> = self.holds.of(stream).map(|hold| hold.record.name.clone()).collect();
         for name in &names {
-            if let Some(search) = &mut self.holds[name].record.search {
+            let HoldRecord { owed_before, reach, search, .. } = &mut self.holds[name].record;
+            (*owed_before, reach.end) = (end_element.min(*owed_before), end_element.min(reach.end));
+            if let Some(search) = search {
                 search.searched = search.searched.min(end_element);
             }
         }

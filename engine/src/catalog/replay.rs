@@ -78,6 +78,10 @@ impl Catalog {
             (Record::Stream(id, coding, name), _) => self.discover(id, coding, name, parity),
             (Record::Removal(id), _) => self.remove_with_holds(id),
             (Record::Elements { stream: id, first_element, first_byte, back }, elements) => {
+                // Even if nothing says whose they are, the next new stream must not inherit them.
+                if !id.is_index() {
+                    self.totals.last_stream = self.totals.last_stream.max(id);
+                }
                 let own =
                     Element::all(elements).fold(Run::at(first_element, first_byte), Run::with);
                 let stream = self.stream(id).filter(|_| self.is_wanted(id, &own))?;
@@ -123,7 +127,7 @@ impl Catalog {
             .collect();
         for (id, end_element, elements) in ends {
             self.cut_index(id, end_element);
-            self.cut_searches(id, end_element);
+            self.rewind_holds(id, end_element);
             if self.changed {
                 self.expire_outlived_pieces(id);
             }

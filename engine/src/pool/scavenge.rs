@@ -29,7 +29,10 @@ pub struct Scavenged {
     pub damaged: u64,
 }
 
-pub(super) fn scavenge(link: &Link, mut progress: impl FnMut(u64, u64) -> bool) -> Result<Scavenged> {
+pub(super) fn scavenge(
+    link: &Link,
+    mut progress: impl FnMut(u64, u64) -> bool,
+) -> Result<Scavenged> {
     let (mut slots, seq) =
         link.ask(|store, _| Ok((store.catalog.ring.all_slots(), store.catalog.totals.seq)))?;
     let (mut found, mut parity, total) = (Scavenged::default(), Vec::new(), slots.len() as u64);
@@ -78,7 +81,11 @@ pub(super) fn scavenge(link: &Link, mut progress: impl FnMut(u64, u64) -> bool) 
     }
     link.call(move |store, _, reply| store.commit((), reply))?;
     if slots.len() > 0 {
-        bail!(Closed, "interrupted after {} chunks were taken in; run it again to finish", found.adopted);
+        bail!(
+            Closed,
+            "interrupted after {} chunks were taken in; run it again to finish",
+            found.adopted
+        );
     }
     Ok(found)
 }

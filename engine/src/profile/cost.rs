@@ -10,7 +10,8 @@ use crate::{
 /// The chunk sizes that are picked when none is given. A small device may get less.
 const CHUNK_BYTES: RangeInclusive<u64> = 4 << 20..=128 << 20;
 const CHUNK_BYTES_MIN: u64 = 64 << 10;
-const SLOTS_WANTED: u64 = 32;
+/// The slots that a device is to have, and before it is given more than the least efficient chunk.
+const SLOTS_WANTED: [u64; 2] = [32, 256];
 /// A chunk's transfer should take at least this many times its worst overhead.
 const TRANSFER_TO_OVERHEAD: f64 = 16.0;
 /// A device with less overhead than this hides it by queueing, and a chunk need only last as long.
@@ -109,5 +110,7 @@ pub(crate) fn chunk_bytes_for<'a>(profiles: impl Iterator<Item = &'a Profile> + 
         .clamp(*CHUNK_BYTES.start(), *CHUNK_BYTES.end())
         .next_power_of_two();
     let smallest = profiles.map(|profile| profile.device_bytes).min().unwrap_or(0);
-    efficient.min(1 << (smallest / SLOTS_WANTED).max(CHUNK_BYTES_MIN).ilog2())
+    let [small, large] = SLOTS_WANTED.map(|slots| smallest / slots);
+    let most = small.min(*CHUNK_BYTES.start()).max(large).max(CHUNK_BYTES_MIN);
+    efficient.min(1 << most.ilog2())
 }
