@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use forebay_engine::{
-    GapKind, NewPool, Pool, Selection,
+    Format, GapKind, NewPool, Pool, Selection, StreamOptions,
     simulation::{Crash, Fault, Model},
 };
 
@@ -116,4 +116,22 @@ fn a_hold_may_not_take_all_of_a_disk_whose_time_a_reservation_needs() {
     assert!(refusal.contains("of device"), "{refusal}");
     pool.dismiss("live").unwrap();
     pool.hold("h", &Selection::stream("a"), None).unwrap();
+}
+
+#[test]
+fn retention_keeps_a_fast_streams_short_flushes_and_its_appends() {
+    let rig = Rig::new(0, 1, 60);
+    let pool = rig.open();
+    let streams = [vdif("s"), StreamOptions::new("log", Format::Raw)].map(|mut stream| {
+        (stream.rate, stream.retention) = (Some(MB / 4), Some(Duration::from_secs(2)));
+        stream
+    });
+    streams.iter().for_each(|stream| pool.admit(stream).unwrap());
+    pool.append("log", b"entry").unwrap();
+    let mut writer = pool.writer(&streams[0]).unwrap();
+    writer.append(&SMALL.frames(0..5)).and_then(|()| writer.sync()).unwrap();
+    writer.finish().unwrap();
+    record(&pool, "torrent", 0..200 * FRAMES_PER_CHUNK).unwrap();
+    assert_eq!(read(&pool, &window("s", &(0..5))), ((0..5).collect(), Vec::new()));
+    assert_eq!(pool.stream("log").unwrap().unwrap().elements, 1);
 }

@@ -45,8 +45,10 @@ pub(crate) struct Grant {
     /// The data chunks that its retention keeps, and their slots with parity.
     pub retained_chunks: u32,
     pub retained_slots: u32,
-    /// For a stream that goes through the journal: the payload of the pieces that it keeps, and their part of those slots.
+    /// The payload of the pieces that it keeps, and their part of those slots.
     pub retained_pieces: (u64, u32),
+    /// Whether those slots are enough for pieces beside its chunks, and not only in their place.
+    pub is_journaled: bool,
     /// The data and the parity chunks of its stripes.
     pub stripe: [usize; 2],
     /// Its part of `Booking::load`.
@@ -385,12 +387,11 @@ impl Booking {
             let [(retained_chunks, slots), (index_chunks, index_slots)] =
                 [write, index].map(retained);
             // Its flushes have chunks of their own while the journal is behind, so it has room for both.
-            let retained_pieces = match write.filter(|train| train.is_journaled).and(stream.rate) {
-                Some(rate) => ((retention * rate as f64).ceil() as u64, slots),
-                None => (0, 0),
-            };
+            let is_journaled = write.is_some_and(|train| train.is_journaled);
+            let retained_bytes = (retention * stream.rate.unwrap_or(0) as f64).ceil() as u64;
             Grant {
-                retained_pieces,
+                retained_pieces: (retained_bytes, slots),
+                is_journaled,
                 writes: write.map(meter),
                 reads: read.map(meter),
                 buffers: Buffers {
@@ -402,7 +403,9 @@ impl Booking {
                     reading: count(read, self.deadline, 2),
                 },
                 retained_chunks,
-                retained_slots: slots.saturating_add(index_slots).saturating_add(retained_pieces.1),
+                retained_slots: slots
+                    .saturating_mul(1 + u32::from(is_journaled))
+                    .saturating_add(index_slots),
                 index: index.map(|train| (meter(train), index_chunks)),
                 stripe: [data, parity],
                 load: self.load * write.iter().chain(read).chain(index).map(load).sum::<f64>()

@@ -160,6 +160,10 @@ impl Store {
             }
             grant.retained_chunks =
                 (u64::from(grant.retained_chunks) * room / booking.retained_slots.max(1)) as u32;
+            // A fast stream has pieces in place of chunks if it is sent by appends.
+            if !grant.is_journaled && self.catalog.has_chunks(id) {
+                grant.retained_pieces = (0, 0);
+            }
             grants.insert(id, grant);
         }
         for id in self.reservations.grants.keys().chain(grants.keys()) {

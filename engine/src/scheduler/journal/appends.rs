@@ -147,7 +147,11 @@ impl Store {
         let is_prompt =
             journal.unsettled.front().is_none_or(|first| now.tick.since(first.arrived) < period)
                 && journal.copies.iter().all(|&at| self.drives[at].log.fullness() < 0.6);
+        let grant = self.reservations.grant(id);
+        let retains_only_chunks =
+            grant.is_some_and(|grant| grant.retained_chunks > 0 && !grant.is_journaled);
         if !(sealed.is_short && is_prompt && source.queue.is_empty())
+            || retains_only_chunks
             || id.is_index()
             || journal.copies.len() <= source.parity.min(self.drives.len() - 1)
             || source.parity > self.parity().into()
