@@ -251,7 +251,7 @@ impl SlotMap {
         let is_inside =
             |run: &Run| self.area.contains(&run.offset) && self.end(run) <= self.area.end;
         numbers.chain([self.slots.into()]).is_sorted()
-            && self.runs.iter().all(is_inside)
+            && self.runs.iter().all(|run| run.slots > 0 && is_inside(run))
             && self.is_disjoint()
     }
 
@@ -363,5 +363,14 @@ mod tests {
         };
         assert!(map(100, 0).is_sound() && map(150, 50).is_sound());
         assert!(!map(99, 0).is_sound() && !map(150, 51).is_sound() && !map(150, 999).is_sound());
+    }
+
+    #[test]
+    fn a_map_with_an_empty_run_is_not_sound() {
+        // A slot that came into use would be listed before it, and the map would then be out of order.
+        let mut map = SlotMap::new(100, 2, 0..500, false, &Profile::unmeasured(500));
+        assert!(map.is_sound());
+        map.runs.insert(0, Run { first: 0, slots: 0, offset: 0 });
+        assert!(!map.is_sound());
     }
 }
