@@ -14,7 +14,7 @@ use forebay_engine::{
     simulation::{Crash, Fault},
 };
 
-use crate::rig::{Replay, Rig, record, window};
+use crate::rig::{FRAMES_PER_CHUNK, Replay, Rig, read, record, window};
 
 /// So long that one hold takes half of a sector, and an amendment with a few can be torn.
 fn name(number: usize) -> String {
@@ -61,6 +61,40 @@ fn with_twenty_times_the_streams_and_holds_a_change_writes_hardly_more() {
         ]
     });
     assert!(many[0] < 2 * few[0] && many[1] < 2 * few[1], "{few:?} and {many:?} bytes");
+}
+
+#[test]
+fn an_amendment_leaves_out_the_history_that_old_holds_make_and_none_of_it_is_lost() {
+    let (rig, frames) = (Rig::new(1, 1, 160), |chunks: u64| chunks * FRAMES_PER_CHUNK);
+    let pool = rig.open();
+    record(&pool, "s", 0..frames(150)).unwrap();
+    for number in 0..50 {
+        let frame = frames(3 * number) + 30;
+        pool.hold(&name(number as usize), &window("s", &(frame..frame + 1)), None).unwrap();
+    }
+    record(&pool, "s", frames(150)..frames(300)).unwrap();
+    let (mut pool, least) = (pool, Arc::new(AtomicUsize::new(usize::MAX)));
+    for round in 0..12 {
+        if round % 2 == 1 {
+            pool.release(&name(round as usize * 4)).unwrap();
+        }
+        let seen = least.clone();
+        rig.disks[0].watch(move |bytes, _| {
+            // Only one that has the stream is longer than this.
+            if bytes.starts_with(b"FOREBAYa") && bytes[256..].iter().any(|&byte| byte != 0) {
+                seen.fetch_min(bytes.len(), Relaxed);
+            }
+        });
+        record(&pool, "s", frames(300 + 2 * round)..frames(302 + 2 * round)).unwrap();
+        let all = window("s", &(0..frames(400)));
+        let before = read(&pool, &all);
+        assert!(before.1.len() > 30, "their runs take more than a page");
+        rig.simulation.crash_after(0, Crash::PowerCut);
+        drop(pool);
+        pool = rig.open();
+        assert_eq!(format!("{:?}", read(&pool, &all)), format!("{before:?}"));
+    }
+    assert_eq!(least.load(Relaxed), 4096);
 }
 
 /// Makes and releases holds until the power goes. Returns those that were acknowledged, in their order, and

@@ -43,9 +43,10 @@ impl Snapshot {
         if self.amended_bytes < AMENDED_MAX * self.amendment_offset && self.amend(catalog, pool) {
             return false;
         }
-        catalog.streams.forget_changes();
-        catalog.holds.forget_changes();
         let fits = [true, false].into_iter().any(|history| {
+            catalog.streams.values_mut().for_each(|stream| stream.record.gone.note_base(history));
+            catalog.streams.forget_changes();
+            catalog.holds.forget_changes();
             let len = catalog.encode_base(pool, history, &mut self.bytes);
             (self.amendment_offset, self.amended_bytes) = (whole_pages(len), 0);
             self.bytes.get_mut(len..self.amendment_offset).map(|rest| rest.fill(0)).is_some()

@@ -114,7 +114,7 @@ fn state(coding: Coding, encryptor: Option<Encryptor>) -> Vec<u8> {
         queried: vec![Key::LEN],
         rates: vec![LearnedRate { elements: 0..9, frame_rate: 1000 }],
         dropped: vec![Dropped { before_element: 3, count: 1, span }],
-        gone: vec![Gone { elements: 0..2, fate: Fate::Expired, times: Spans::of(span) }],
+        gone: vec![Gone { elements: 0..2, fate: Fate::Expired, times: Spans::of(span) }].into(),
         ..StreamRecord::new(STREAM, name(), coding)
     };
     let mut search = Search::new(QUERY, STREAM, &name(), encryptor);

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 use super::{
     HoldRecord, Member, PoolId, State, StateTotals, StreamId, StreamRecord, Undecodable,
-    codec::{self, Field, Out, fields, take},
+    codec::{self, fields, take},
 };
 use crate::device::whole_pages;
 
@@ -95,19 +95,19 @@ impl Base {
     pub fn amended(mut self, amendment: Amendment) -> State {
         let Amendment { base, totals, members, streams, holds } = amendment;
         assert_eq!(base, self.id);
-        apply(streams, &mut self.streams);
-        apply(holds, &mut self.holds);
+        for (id, change) in streams {
+            let old = self.streams.remove(&id);
+            let Some((unchanged, mut stream)) = change else { continue };
+            let old = old.iter().flat_map(|old| old.gone.iter()).take(unchanged as usize);
+            stream.gone.splice(..0, old.cloned());
+            self.streams.insert(id, stream);
+        }
+        for (number, hold) in holds {
+            self.holds.remove(&number);
+            self.holds.extend(hold.map(|hold| (number, hold)));
+        }
         let (streams, holds) = (self.streams.into_values(), self.holds.into_values());
         State { totals, members, streams: streams.collect(), holds: holds.collect() }
-    }
-}
-
-fn apply<K: Ord, V>(changes: Vec<(K, Option<V>)>, records: &mut BTreeMap<K, V>) {
-    for (number, record) in changes {
-        match record {
-            Some(record) => records.insert(number, record),
-            None => records.remove(&number),
-        };
     }
 }
 
@@ -116,7 +116,8 @@ pub(crate) struct Amendment {
     pub base: BaseId,
     pub totals: StateTotals,
     members: Vec<Member>,
-    streams: Vec<(StreamId, Option<StreamRecord>)>,
+    /// Each lacks so many of its first runs that have gone, which are the base's.
+    streams: Vec<(StreamId, Option<(u32, StreamRecord)>)>,
     holds: Vec<(u64, Option<HoldRecord>)>,
 }
 
@@ -133,8 +134,16 @@ impl Amendment {
     ) -> usize {
         codec::seal(bytes, AMENDMENT_MAGIC, pool, |out| {
             out.put(&base).put(totals).list(members.iter());
-            put_changes(streams, out);
-            put_changes(holds, out);
+            out.put(&(streams.len() as u32));
+            for (id, stream) in streams {
+                out.put(&id).put(&stream.is_some());
+                if let Some(stream) = stream {
+                    let unchanged = stream.gone.unchanged();
+                    stream.put_from(unchanged, out.put(&(unchanged as u32)));
+                }
+            }
+            out.put(&(holds.len() as u32));
+            holds.for_each(|(number, hold)| out.put(&number).optional(hold));
         })
     }
 
@@ -150,8 +159,8 @@ impl Amendment {
     }
 
     pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, Undecodable> {
-        let is_its_own = |(id, stream): &(StreamId, Option<StreamRecord>)| {
-            stream.as_ref().is_none_or(|stream| stream.id == *id)
+        let is_its_own = |(id, stream): &(StreamId, Option<(u32, StreamRecord)>)| {
+            stream.as_ref().is_none_or(|(_, stream)| stream.id == *id)
         };
         codec::open(bytes, AMENDMENT_MAGIC, Some(pool), |_, input| {
             Some(Self {
@@ -162,16 +171,6 @@ impl Amendment {
                 holds: take(input)?,
             })
         })
-    }
-}
-
-fn put_changes<'a, V: Field + 'a>(
-    changes: impl ExactSizeIterator<Item = (impl Field, Option<&'a V>)>,
-    out: &mut Out<'_>,
-) {
-    out.put(&(changes.len() as u32));
-    for (number, record) in changes {
-        out.put(&number).optional(record);
     }
 }
 

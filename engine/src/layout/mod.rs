@@ -7,6 +7,7 @@ mod copy;
 mod directory;
 mod format;
 mod journal;
+mod past;
 mod period;
 mod profile;
 mod slot_map;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::{
     Bounds, ChunkSeq, Coding, Context, StreamId,
     codec::{Field, Out, codes, fields, take},
+    past::Past,
 };
 use crate::{
     cipher::{Decryptor, Encryptor, KeyCheck, TRAILER_BYTES},
@@ -163,14 +164,13 @@ pub(crate) struct StreamRecord {
     pub queried: Vec<Key>,
     pub rates: Vec<LearnedRate>,
     pub dropped: Vec<Dropped>,
-    /// In order, and disjoint.
-    pub gone: Vec<Gone>,
+    pub gone: Past,
     pub restarts: Vec<Restart>,
 }
 
 impl Field for StreamRecord {
     fn put(&self, out: &mut Out<'_>) {
-        self.put_bare(out).put(&self.rates).put(&self.dropped).put(&self.gone).put(&self.restarts);
+        self.put_from(0, out);
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
@@ -191,7 +191,7 @@ impl Field for StreamRecord {
                 .filter(|keys: &Vec<Key>| keys.iter().all(|key| usize::from(key.0) < Key::COUNT))?,
             rates: take(input)?,
             dropped: take(input)?,
-            gone: take(input)?,
+            gone: take::<Vec<_>>(input)?.into(),
             restarts: take(input)?,
         })
     }
@@ -226,6 +226,12 @@ impl StreamRecord {
 
     pub fn schema(&self) -> Schema {
         Schema { format: self.format, supplied: self.supplied.clone() }
+    }
+
+    /// All but the runs that have gone before this one.
+    pub(super) fn put_from(&self, run: usize, out: &mut Out<'_>) {
+        self.put_bare(out).put(&self.rates).put(&self.dropped).list(self.gone[run..].iter());
+        out.put(&self.restarts);
     }
 
     /// All but its history.

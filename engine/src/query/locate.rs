@@ -116,7 +116,7 @@ impl Scope {
 
     /// What is already known to be missing from the selection.
     pub fn gaps(&self, record: &StreamRecord) -> Vec<Gap> {
-        self.gaps_among(record, &record.gone)
+        self.gaps_among(record, record.gone.iter())
     }
 
     /// The same, given `runs` that include every one of the record's that reaches into the window.

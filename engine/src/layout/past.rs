@@ -1,0 +1,81 @@
+//! A stream's runs that have gone, and how many of the first are still as the state's base has them.
+//!
+//! Each hold that the ring has passed leaves a run, and expiry changes only the last few. An amendment
+//! with all of them would grow with the holds.
+
+use std::ops::{Deref, DerefMut, Range};
+
+use super::Gone;
+
+/// In order, and disjoint. There is no way to change one without its being noted.
+#[derive(Debug, Default, Eq)]
+pub(crate) struct Past {
+    runs: Vec<Gone>,
+    unchanged: usize,
+}
+
+impl Past {
+    fn change_from(&mut self, at: usize) -> &mut Vec<Gone> {
+        self.unchanged = self.unchanged.min(at);
+        &mut self.runs
+    }
+
+    pub fn reserve(&mut self, more: usize) {
+        self.runs.reserve(more);
+    }
+
+    pub fn insert(&mut self, at: usize, run: Gone) {
+        self.change_from(at).insert(at, run);
+    }
+
+    pub fn remove(&mut self, at: usize) -> Gone {
+        self.change_from(at).remove(at)
+    }
+
+    pub fn get_mut(&mut self, places: Range<usize>) -> Option<&mut [Gone]> {
+        self.change_from(places.start).get_mut(places)
+    }
+
+    /// A base has just been made, with all of them or with none.
+    pub fn note_base(&mut self, has_them: bool) {
+        self.unchanged = if has_them { self.runs.len() } else { 0 };
+    }
+
+    pub(super) fn unchanged(&self) -> usize {
+        self.unchanged
+    }
+}
+
+impl From<Vec<Gone>> for Past {
+    fn from(runs: Vec<Gone>) -> Self {
+        Self { runs, unchanged: 0 }
+    }
+}
+
+/// A copy may outlive the base.
+impl Clone for Past {
+    fn clone(&self) -> Self {
+        self.runs.clone().into()
+    }
+}
+
+impl PartialEq for Past {
+    fn eq(&self, other: &Self) -> bool {
+        self.runs == other.runs
+    }
+}
+
+impl Deref for Past {
+    type Target = Vec<Gone>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.runs
+    }
+}
+
+/// Any other change may be to any run.
+impl DerefMut for Past {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        self.change_from(0)
+    }
+}
