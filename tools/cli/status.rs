@@ -8,7 +8,7 @@ use std::{
 };
 
 use bytesize::ByteSize;
-use forebay_engine::{DeviceStatus, Gap, HoldStatus, Pages, Pool, Status, StreamStatus, Timestamp};
+use forebay_engine::{DeviceStatus, Gap, HoldStatus, Pages, Status, StreamStatus, Timestamp};
 use indicatif::HumanCount;
 use serde::Serialize;
 

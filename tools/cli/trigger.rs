@@ -12,7 +12,6 @@ use serde::{Deserialize, Serialize};
 use crate::{
     failure::{Doing, Failure, Result},
     part::Part,
-    status,
 };
 
 /// Seconds, for a dispersion measure in pc/cm³ and frequencies in MHz.

@@ -140,9 +140,11 @@ impl Store {
             return false;
         }
         if checkpointer.begun == checkpointer.ended {
-            // A storm of holds must not take the time that reserved writes now need.
+            // A storm of holds must not take the time that reserved writes now need. If none is under way,
+            // it may be leases that they are waiting for.
             let next_at = checkpointer.begun_at + self.reservations.booking.deadline;
-            if self.slice.is_pressed && now.tick < next_at {
+            let is_writing = self.drives.iter().any(|drive| drive.writes > 0);
+            if self.slice.is_pressed && is_writing && now.tick < next_at {
                 self.slice.wake(next_at);
                 return false;
             }

@@ -30,7 +30,7 @@ use crate::{
     dump::{Dump, Dumps},
     request::HoldRequest,
     server::Server,
-    status, trigger,
+    trigger,
 };
 
 const JSON_BYTES_MAX: usize = 1 << 20;
