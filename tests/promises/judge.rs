@@ -176,6 +176,14 @@ impl Case<'_> {
         self.is_beyond_parity(element) && previous_life.is_some_and(is_named_instead)
     }
 
+    /// A small ring can go round between two checkpoints, and a crash then leaves no trace of a stream's
+    /// last chunks.
+    fn may_have_expired_unseen(&self, ordinal: usize, element: &Element) -> bool {
+        element.may_be_remnant
+            && !self.is_hole(ordinal, element)
+            && element.standing != Standing::Durable(Pledge::Finished)
+    }
+
     fn excuse_as_expired(&mut self, ordinal: usize, element: &Element) {
         let named = |kind| is_named(&self.reading.gaps, kind, element);
         let harmed = self.harmed_disks(element);
@@ -194,6 +202,9 @@ impl Case<'_> {
                 return self.tally.add("4: expired element named", 1);
             }
             () if named(GapKind::Lost) => "2 or 3: it is said to be lost",
+            () if self.may_have_expired_unseen(ordinal, element) => {
+                return self.tally.note("limit: expiry that no checkpoint saw", self.names_expiry);
+            }
             () if self.names_expiry => "4: no gap names it",
             () => return,
         };
