@@ -10,7 +10,7 @@ use crate::{
 };
 
 const SECOND: i64 = 1_000_000_000;
-/// No reader waits this long for its next element, even in the time that a reservation leaves.
+/// No reader takes this long to get any further, even in the time that a reservation leaves.
 const PATIENCE: i64 = 100 * SECOND;
 
 /// What a reader returned.
@@ -97,8 +97,13 @@ impl World {
     }
 
     fn drain(&mut self, mut reader: Reader, choice: &Choice, reading: &mut Reading) -> Result<()> {
-        let mut deadline = self.machine.now() + PATIENCE;
-        while let Some(item) = reader.next_item()?.filter(|_| !self.has_crashed()) {
+        let (mut deadline, mut passed) = (0, None);
+        loop {
+            // A search may go far without a match.
+            if passed.replace(reader.bytes_passed()) != passed {
+                deadline = self.machine.now() + PATIENCE;
+            }
+            let Some(item) = reader.next_item()?.filter(|_| !self.has_crashed()) else { break };
             self.take_arrivals();
             assert!(self.machine.now() < deadline, "a reader waits for ever");
             match item {
