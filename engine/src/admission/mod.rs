@@ -49,9 +49,9 @@ pub(crate) struct Resources {
     pub held_slots: u32,
     /// The most that a flush puts in the journal, and whether every copy of that has a device to itself.
     pub flush_bytes_max: usize,
+    pub has_journal_devices: bool,
     /// The most data chunks that a checkpoint of the journal writes.
     pub journal_chunks: u32,
-    pub has_journal_devices: bool,
     /// `None` if there will be as many as are needed.
     pub buffers: Option<Buffers>,
 }

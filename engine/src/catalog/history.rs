@@ -77,16 +77,24 @@ impl StreamRecord {
         self.gone.get(start..end).filter(|_| !elements.is_empty()).unwrap_or_default()
     }
 
+    /// How many of `elements` have met a fate that `is_counted`.
+    pub(super) fn count_gone(
+        &self,
+        elements: Range<u64>,
+        is_counted: impl Fn(Fate) -> bool,
+    ) -> u64 {
+        let runs = self.gone_among(elements.clone()).iter().filter(|run| is_counted(run.fate));
+        runs.map(|run| run.elements.end.min(elements.end) - run.elements.start.max(elements.start))
+            .sum()
+    }
+
     /// When the list is full, the two entries with the least stored between them become one. So the count
     /// is always whole, and the times take in as little as they can that was not dropped.
     pub fn add_dropped(&mut self, new: Dropped) {
         if self.dropped.len() >= DROPS_MAX {
             let distance = |&i: &usize| {
                 let between = self.dropped[i].before_element..self.dropped[i + 1].before_element;
-                let gone = self.gone_among(between.clone()).iter().map(|run| {
-                    run.elements.end.min(between.end) - run.elements.start.max(between.start)
-                });
-                (between.end - between.start).saturating_sub(gone.sum())
+                (between.end - between.start).saturating_sub(self.count_gone(between, |_| true))
             };
             let nearest = (0..self.dropped.len() - 1).min_by_key(distance).unwrap_or(0);
             let first = self.dropped.remove(nearest);

@@ -77,11 +77,8 @@ impl Catalog {
     pub fn to_consolidate(&self, stream: &Stream) -> Vec<SlotId> {
         let is_stale = |&id: &SlotId| {
             let (record, coverage) = (&self.ring[id], self.ring[id].extent.coverage());
-            let gone = stream.record.gone_among(coverage.clone()).iter();
-            let expired = gone.filter(|run| run.fate == Fate::Expired).map(|run| {
-                run.elements.end.min(coverage.end) - run.elements.start.max(coverage.start)
-            });
-            record.holds > 0 && 2 * expired.sum::<u64>() > coverage.end - coverage.start
+            let expired = stream.record.count_gone(coverage.clone(), |fate| fate == Fate::Expired);
+            record.holds > 0 && 2 * expired > coverage.end - coverage.start
         };
         let [old, new] = stream.record.id.indexes().map(|index| self.chunks(index));
         let is_passed = |id: &SlotId| self.ring[*id].seq <= self.totals.expired_through;
