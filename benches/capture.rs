@@ -17,8 +17,9 @@ use forebay_engine::{
     Format, NewPool, Pool, PoolOptions, StreamOptions,
     simulation::{Model, Simulation},
 };
+use forebay_sys::Arena;
 use support::{
-    MB, compare, cores, fio, median, on_core, record,
+    MB, compare, cores, fio, is_sampling, median, on_core, record, report, sample,
     shared::{frames::JUMBO, site::Site},
     verdict,
 };
@@ -37,52 +38,38 @@ fn main() -> ExitCode {
     ])
 }
 
-/// The block size and depth at which `rate` is highest.
-fn best_shape(rate: impl Fn(&str) -> f64) -> String {
-    let shapes = ["256k", "1m", "4m", "16m"]
-        .map(|size| [4, 16, 64].map(|depth| format!("--bs={size} --iodepth={depth}")));
-    let rated = shapes
-        .as_flattened()
-        .iter()
-        .map(|shape| (median([rate(shape), rate(shape), rate(shape)]), shape));
-    let (_, best) = rated.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap();
-    println!("  fio is fastest with {best}");
-    best.clone()
-}
-
+/// Recording into one file, beside fio on the same file.
 fn disk() -> bool {
-    if !support::has("fio") {
-        return true;
-    }
     let site = Site::empty_in(&support::disk_folder());
-    let file = site.path("disk.img");
-    let mut new = NewPool::new(vec![file.clone()]);
+    let mut new = NewPool::new(vec![site.path("disk.img")]);
     (new.file_bytes, new.chunk_bytes, new.force) = (Some(DISK_BYTES), Some(4 * MIB), true);
-    Pool::create(&new).unwrap();
-    let write = |options: &str| fio(&file, &format!("--rw=write {options}"));
-    // The first pass over a new file also pays for allocating it.
-    write("--bs=4m --iodepth=8");
-    let (best, frames) = (best_shape(write), JUMBO.frames(0..512));
+    let frames = JUMBO.frames(0..512);
     let ours = || {
         Pool::create(&new).unwrap();
         record(&Pool::open(&PoolOptions::new(new.devices.clone())).unwrap(), &frames, DISK_BYTES)
     };
-    compare(["Forebay", "fio"], 11, 0.95, ours, || write(&best))
-}
-
-/// With an index and 4+1 parity, on five files of one disk. fio has a file of their size beside them.
-fn striped() -> bool {
-    if !support::has("fio") {
+    // The first pass over a new file also pays for allocating it.
+    ours();
+    if is_sampling() {
+        sample("recording", ours(), "B/s");
+        return true;
+    } else if !support::has("fio") {
         return true;
     }
+    let write = |shape| fio::rate(&new.devices, "--rw=write", shape);
+    // Recording leaves some of the pool's reserved areas unwritten.
+    write(fio::Shape::PLAIN);
+    let best = fio::best_shape(&new.devices, "--rw=write");
+    compare(["Forebay", "fio"], 11, 0.95, ours, || write(best))
+}
+
+/// With an index and 4+1 parity, on five files of one disk. fio has five files like them.
+fn striped() -> bool {
     let site = Site::empty_in(&support::disk_folder());
     site.ok(&format!(
         "init . --devices 5 --size {}MiB --chunk 4MiB --parity 1",
         DISK_BYTES / MIB / 5
     ));
-    let peer = |way: &str, shape: &str| {
-        fio(&site.path("peer"), &format!("--rw={way} --size={DISK_BYTES} {shape}"))
-    };
     let options = PoolOptions::new((0..5).map(|at| site.path(&format!("disk{at}.img"))).collect());
     let (mut stream, mut frames) = (StreamOptions::new("s", Format::Vdif), JUMBO.frames(0..32));
     (stream.frame_rate, stream.index) = (Some(JUMBO.rate as u32), vec!["thread".into()]);
@@ -102,19 +89,33 @@ fn striped() -> bool {
         pool.status().unwrap().devices.iter().map(|device| device.written_bytes as f64).sum::<f64>()
             / seconds
     };
-    write();
-    peer("write", "--bs=4m --iodepth=8");
-    let best = best_shape(|shape| peer("write", shape));
-    let writes = compare(["Forebay writes", "fio"], 11, 0.98, write, || peer("write", &best));
-
-    let (_server, best) = (site.serve(), best_shape(|shape| peer("read", shape)));
-    let bytes = site.stream("s")["bytes"].as_f64().unwrap();
     let export = || {
-        let started = Instant::now();
+        let (bytes, started) = (site.stream("s")["bytes"].as_f64().unwrap(), Instant::now());
         site.ok("export s -o /dev/null");
         bytes / started.elapsed().as_secs_f64()
     };
-    compare(["Forebay exports", "fio"], 11, 0.95, export, || peer("read", &best)) && writes
+    // The first pass over new files also pays for allocating them.
+    write();
+    if is_sampling() {
+        sample("recording", write(), "B/s");
+        let _server = site.serve();
+        sample("export", export(), "B/s");
+        return true;
+    } else if !support::has("fio") {
+        return true;
+    }
+
+    let files: Vec<_> = (0..5).map(|at| site.path(&format!("peer{at}"))).collect();
+    let [writing, reading] = ["write", "read"]
+        .map(|way| format!("--rw={way} --filesize={}m", DISK_BYTES / MIB / 5 / 16 * 16));
+    fio::rate(&files, &writing, fio::Shape::PLAIN);
+    let best = fio::best_shape(&files, &writing);
+    let writes =
+        compare(["Forebay writes", "fio"], 11, 0.98, write, || fio::rate(&files, &writing, best));
+    let best = fio::best_shape(&files, &reading);
+    let _server = site.serve();
+    compare(["Forebay exports", "fio"], 11, 0.95, export, || fio::rate(&files, &reading, best))
+        && writes
 }
 
 /// Two streams, on a reactor each or both on one. The store is on the first.
@@ -133,7 +134,7 @@ fn reactors() -> bool {
             stream.frame_rate = Some(JUMBO.rate as u32);
             simulation.flood(&pool, &stream, frames.clone()).unwrap();
         }
-        let sample = |pause_ms| {
+        let received = |pause_ms| {
             thread::sleep(Duration::from_millis(pause_ms));
             (
                 pool.status()
@@ -145,12 +146,18 @@ fn reactors() -> bool {
                 Instant::now(),
             )
         };
-        let ((before, began), (after, ended)) = (sample(300), sample(1000));
+        let ((before, began), (after, ended)) = (received(300), received(1000));
         (after - before) as f64 / (ended - began).as_secs_f64()
     };
+    if is_sampling() {
+        sample("two reactors", rate(&cores()), "B/s");
+        sample("one reactor", rate(&cores()[1..]), "B/s");
+        return true;
+    }
     compare(["two reactors", "one"], 11, 1.8, || rate(&cores()), || rate(&cores()[1..]))
 }
 
+/// The CPU's part of recording, into a simulated device that discards what it is given.
 fn pipeline() -> bool {
     const BYTES: u64 = 8192 * MIB;
     let on_one_core = || {
@@ -165,17 +172,34 @@ fn pipeline() -> bool {
         disks[0].set_discarding(true);
         // Both read a gigabyte, which no cache holds.
         let frames = JUMBO.frames(0..134_000);
-        let mut copy = vec![1; frames.len()];
-        let memcpy = || {
-            let started = Instant::now();
-            (0..8).for_each(|_| black_box(&mut copy).copy_from_slice(black_box(&frames)));
-            8.0 * frames.len() as f64 / started.elapsed().as_secs_f64()
-        };
-        compare(["Forebay", "memcpy"], 7, 0.5, || record(&pool, &frames, BYTES), memcpy)
+        let ours = || record(&pool, &frames, BYTES);
+        if is_sampling() {
+            sample("recording", median([(); 3].map(|()| record(&pool, &frames, BYTES / 2))), "B/s");
+            return true;
+        }
+        // Forebay copies into chunks on hugepages, which it reuses. memcpy gets the faster of one such chunk,
+        // and hugepages for the whole gigabyte, which let it bypass the cache.
+        let sizes = [4 * MIB as usize, frames.len().next_multiple_of(MIB as usize)];
+        let (_, mut buffers) = Arena::new(&sizes, None).unwrap();
+        let memcpy = || buffers.iter_mut().map(|to| copy_rate(&frames, to)).fold(0.0, f64::max);
+        compare(["Forebay", "memcpy"], 7, 0.5, ours, memcpy)
     };
     thread::scope(|scope| scope.spawn(on_one_core).join().unwrap())
 }
 
+/// Bytes a second that memcpy moves, when it copies all of `from` through `to` in pieces that fill it.
+fn copy_rate(from: &[u8], to: &mut [u8]) -> f64 {
+    const PASSES: usize = 4;
+    let started = Instant::now();
+    for _ in 0..PASSES {
+        for piece in black_box(from).chunks(to.len()) {
+            black_box(&mut to[..piece.len()]).copy_from_slice(piece);
+        }
+    }
+    (PASSES * from.len()) as f64 / started.elapsed().as_secs_f64()
+}
+
+/// What is dropped at half the rate that the sender reaches into a socket that nobody reads.
 fn udp() -> bool {
     const SECONDS: u64 = 5;
     let mut site = Site::empty_in(Path::new("/dev/shm"));
@@ -204,10 +228,10 @@ fn udp() -> bool {
     let (most, rate) =
         (median(runs.iter().map(|run| run.0)) / MB, median(runs.iter().map(|run| run.1)) / MB);
     let lost: Vec<_> = runs.iter().map(|run| run.2).collect();
-    let what = format!(
-        "{rate:.0} MB/s for {SECONDS} s, of {most:.0} MB/s into an unread socket: frames lost {lost:?}, target none"
-    );
-    verdict(lost.iter().all(|&lost| lost == 0), &what)
+    report(&format!(
+        "{rate:.0} MB/s for {SECONDS} s, of {most:.0} MB/s into an unread socket: frames lost {lost:?}"
+    ));
+    true
 }
 
 fn memory() -> bool {

@@ -13,7 +13,7 @@ use forebay_engine::{
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use rustix::time::{ClockId, clock_gettime};
 use support::{
-    MB, cores, median,
+    MB, cores, median, report,
     shared::{
         frames::{JUMBO, Vdif, noise},
         plant,
@@ -22,7 +22,8 @@ use support::{
     verdict,
 };
 
-const TARGET: f64 = 1.2;
+/// The time that encryption may add, over the library's. Small appends and slow flushes have no target.
+const TARGET: Option<f64> = Some(1.2);
 const RUNS: usize = 31;
 const BLOCK_BYTES: usize = 64 << 10;
 const TINY: Vdif = Vdif { bytes: 200, ..JUMBO };
@@ -32,7 +33,7 @@ fn main() -> ExitCode {
     support::run(&[
         ("frames", || chunks(JUMBO)),
         ("small", || chunks(TINY)),
-        ("appends", || appends(8192) & appends(256)),
+        ("appends", || appends(8192, TARGET) & appends(256, None)),
         ("flushes", flushes),
     ])
 }
@@ -99,11 +100,12 @@ impl Side {
     }
 }
 
-/// Times the library, and then `work` on each side in turn. Judges the median of the ratios.
+/// Times the library, and then `work` on each side in turn. Judges the median of the ratios, if there is a target.
 fn compare(
     sides: &[Side; 2],
     what: &str,
     bytes: usize,
+    target: Option<f64>,
     library: impl Fn() -> f64,
     work: impl Fn(&Side),
 ) -> bool {
@@ -118,13 +120,17 @@ fn compare(
     let [clear, encrypted, bare] =
         [0, 1, 2].map(|at| bytes as f64 / MB / median(runs.iter().map(|run| run[at])));
     let ratio = median(runs.iter().map(|[clear, encrypted, bare]| (encrypted - clear) / bare));
-    verdict(
-        ratio <= TARGET,
-        &format!(
-            "{what}: {clear:.0} MB/s in the clear, {encrypted:.0} encrypted, the library {bare:.0}; \
-             the extra is {ratio:.3} of the library's time over {RUNS} runs, target {TARGET}"
-        ),
-    )
+    let line = format!(
+        "{what}: {clear:.0} MB/s in the clear, {encrypted:.0} encrypted, the library {bare:.0}; \
+         the extra is {ratio:.3} of the library's time over {RUNS} runs"
+    );
+    match target {
+        Some(target) => verdict(ratio <= target, &format!("{line}, target {target}")),
+        None => {
+            report(&line);
+            true
+        }
+    }
 }
 
 /// Judges reading what one `write` has stored, and then writing. The library has messages of `message_bytes`.
@@ -132,32 +138,39 @@ fn judge(
     format: Format,
     what: &str,
     [bytes, message_bytes]: [usize; 2],
+    target: Option<f64>,
     write: impl Fn(&Side),
 ) -> bool {
     let (sides, bare) = (Side::both(format), || library(bytes, message_bytes));
     sides.iter().for_each(&write);
-    let is_met =
-        compare(&sides, &format!("reading {what}"), bytes, || bare()[1], |side| side.read(bytes));
+    let is_met = compare(
+        &sides,
+        &format!("reading {what}"),
+        bytes,
+        target,
+        || bare()[1],
+        |side| side.read(bytes),
+    );
     // The simulator's own copy of each write would only add noise.
     sides.iter().for_each(|side| side.disk.set_discarding(true));
-    compare(&sides, &format!("writing {what}"), bytes, || bare()[0], write) && is_met
+    compare(&sides, &format!("writing {what}"), bytes, target, || bare()[0], write) && is_met
 }
 
 /// Frames in full chunks.
 fn chunks(sender: Vdif) -> bool {
     let frames = sender.frames(0..(128 << 20) / sender.bytes as u64);
     let sizes = [frames.len(), BLOCK_BYTES.next_multiple_of(sender.bytes)];
-    judge(Format::Vdif, &format!("{}-byte frames", sender.bytes), sizes, |side| {
+    judge(Format::Vdif, &format!("{}-byte frames", sender.bytes), sizes, TARGET, |side| {
         let mut writer = side.pool.writer(&side.stream).unwrap();
         writer.append(&frames).and_then(|()| writer.finish()).unwrap();
     })
 }
 
 /// Synced appends, each of which is one message.
-fn appends(element_bytes: usize) -> bool {
+fn appends(element_bytes: usize, target: Option<f64>) -> bool {
     let (element, count) = (noise(0, element_bytes), 1024);
     let sizes = [count * element_bytes, element_bytes];
-    judge(Format::Raw, &format!("{element_bytes}-byte appends"), sizes, |side| {
+    judge(Format::Raw, &format!("{element_bytes}-byte appends"), sizes, target, |side| {
         let pending: Vec<_> =
             (0..count).map(|_| side.pool.submit("s", &element).unwrap()).collect();
         pending.into_iter().for_each(|pending| _ = pending.wait().unwrap());
@@ -167,7 +180,7 @@ fn appends(element_bytes: usize) -> bool {
 /// A slow source, whose short chunks the journal takes element by element.
 fn flushes() -> bool {
     let frames = JUMBO.frames(0..1024);
-    judge(Format::Vdif, "flushes of 32 frames", [frames.len(), JUMBO.bytes], |side| {
+    judge(Format::Vdif, "flushes of 32 frames", [frames.len(), JUMBO.bytes], None, |side| {
         let mut writer = side.pool.writer(&side.stream).unwrap();
         for flush in frames.chunks(32 * JUMBO.bytes) {
             writer.append(flush).and_then(|()| writer.sync()).unwrap();

@@ -1,5 +1,7 @@
 //! The guarantee through the real server, on a disk of 115 MB/s that greedy readers share.
 
+#[path = "support/chart.rs"]
+mod chart;
 mod support;
 
 use std::{
@@ -8,14 +10,15 @@ use std::{
     os::unix::fs::FileExt,
     path::Path,
     process::ExitCode,
+    slice,
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     thread,
     time::{Duration, Instant},
 };
 
+use chart::{Plot, publish};
 use support::{
     MB, Sender, fio, median,
-    plot::Plot,
     shared::{
         frames::{JUMBO, noise},
         site::{Site, eventually},
@@ -154,10 +157,8 @@ fn beside_readers(rate: f64) -> bool {
     let (site, sender) = (Site::empty(), Sender::new());
     let disk = SlowDisk::new(site.path("disk"), "2G", DISK_RATE);
     let run = |_| {
-        let peer = fio(
-            &disk.path,
-            "--rw=write --bs=4m --iodepth=4 --time_based --ramp_time=1 --runtime=6",
-        );
+        let options = "--rw=write --time_based --ramp_time=1 --runtime=6";
+        let peer = fio::rate(slice::from_ref(&disk.path), options, fio::Shape::PLAIN);
         (peer, forebay(&disk.path, rate, &sender), plain_files(&disk.path, rate))
     };
     let runs: Vec<_> = (0..RUNS).map(run).collect();
@@ -185,7 +186,7 @@ fn beside_readers(rate: f64) -> bool {
         plot.line(&format!("{who}: written"), trace.curve(0));
         plot.line(&format!("{who}: read"), trace.curve(1));
     }
-    support::publish(&format!("beside-readers-{rate}"), &plot);
+    publish(&format!("beside-readers-{rate}"), &plot);
     let what = format!(
         "Forebay writes {:.1} MB/s and reads {:.1}: {ratio:.3} of fio, target 0.98; frames lost {lost:?}, target none",
         ours[0], ours[1]

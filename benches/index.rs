@@ -18,7 +18,7 @@ use rustix::{
     process::Signal,
 };
 use support::{
-    MB, cores, cpu_seconds, disk_folder, median, on_core, output, resident_bytes,
+    HUGEPAGES, MB, cores, cpu_seconds, disk_folder, median, on_core, output, resident_bytes,
     shared::{
         compile,
         packets::{PAPER, Traffic, file_header, read_pcapng},
@@ -184,6 +184,7 @@ fn rate() -> bool {
         record(&pool, FLOW_KEYS, &file, 3);
         let run = |_| {
             let mut peer = Command::new(&sqlite);
+            peer.env("GLIBC_TUNABLES", HUGEPAGES);
             let seconds = output(peer.arg(&path).arg(PACKETS.to_string()).arg(site.path("db")));
             let theirs = PACKETS as f64 / seconds.trim().parse::<f64>().unwrap();
             fs::remove_file(site.path("db")).unwrap();
@@ -240,11 +241,12 @@ fn stenotype() -> bool {
         ["PKT0", "IDX0"].iter().for_each(|name| fs::create_dir(site.path(name)).unwrap());
         let options = format!(
             "-c {} stenotype --iface=lo --no_promisc --count={PACKETS} --blocks=256 --blockage_sec=1 \
-             --seccomp=none --uid=root --gid=root",
+             --preallocate_file_mb=2048 --seccomp=none --uid=root --gid=root",
             cores()[1]
         );
         let mut command = Command::new("taskset");
         command.args(options.split(' ')).arg(format!("--dir={}", site.path("").display()));
+        command.env("GLIBC_TUNABLES", HUGEPAGES);
         let mut child = command.stderr(Stdio::null()).spawn().unwrap();
         thread::sleep(Duration::from_secs(2));
         let before = cpu_seconds(&child);
@@ -283,9 +285,12 @@ fn selective() -> bool {
     let run = |run: u64| {
         let (query, input) = (pair(run * 2_000_003), File::open(&file).unwrap());
         fadvise(&input, 0, None, Advice::DontNeed).unwrap();
+        fadvise(&input, 0, None, Advice::Sequential).unwrap();
         let (ours, found) = timed(site.command("export s --where").arg(&query));
-        let (theirs, file) =
-            timed(Command::new("tcpdump").args(["-r", "-", "-w", "-", &query]).stdin(input));
+        // By itself tcpdump reads 4 KiB at a time.
+        let mut tcpdump = Command::new("stdbuf");
+        tcpdump.args(["-i256K", "tcpdump", "-r", "-", "-w", "-", &query]).stdin(input);
+        let (theirs, file) = timed(&mut tcpdump);
         let bytes: usize = read_pcapng(&found).iter().map(|(.., packet)| 16 + packet.len()).sum();
         assert!(bytes > 0 && file_header().len() + bytes == file.len(), "{query}");
         (ours, theirs)

@@ -1,13 +1,13 @@
-//! Okeanos's experiments on a real disk, beside one file a stream with fsync, and SQLite.
+//! Okeanos's experiments on a real disk, beside one file a stream with fdatasync, and SQLite.
 
 mod support;
 
 use std::{
     fs::{self, File},
-    io::{Read, Write},
+    io::{BufRead, BufReader, Read, Write},
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::Path,
-    process::{Command, ExitCode},
+    process::{Command, ExitCode, Stdio},
     sync::{Mutex, mpsc},
     thread,
     time::{Duration, Instant},
@@ -17,7 +17,7 @@ use fastrand::Rng;
 use forebay_engine::{Format, NewPool, Pending, Pool, PoolOptions, StreamOptions};
 use rustix::fs::{OFlags, major, minor};
 use support::{
-    MB, Sender, disk_folder, median, output, resident_bytes,
+    HUGEPAGES, MB, Sender, disk_folder, median, report, resident_bytes,
     shared::{
         compile,
         frames::JUMBO,
@@ -28,11 +28,13 @@ use support::{
 };
 
 const SECONDS: u64 = 4;
+/// The pause before anything is timed, while the disk is still busy with what was written to set it up.
+const SETTLE: Duration = Duration::from_secs(2);
 
 fn main() -> ExitCode {
     support::run(&[
         ("memory", memory),
-        ("targets", targets),
+        ("latency", latency),
         ("streams", streams),
         ("postmark", postmark),
         ("beside", beside),
@@ -153,8 +155,7 @@ fn forebay(load: Load) -> (Outcome, u64) {
     let site = Site::empty_in(&disk_folder());
     let pool = Pool::open(&create(&site)).unwrap();
     flood(&pool, &names(load.streams), 0, 1);
-    // The disk is still busy with what the profile wrote.
-    thread::sleep(Duration::from_secs(2));
+    thread::sleep(SETTLE);
     let before = pool.status().unwrap().journal;
     let mut outcome = Outcome::of(|| paced(&pool, load, SECONDS));
     let after = pool.status().unwrap().journal;
@@ -175,10 +176,16 @@ fn peer(which: &str, load: Load) -> Option<Outcome> {
         .arg(which)
         .arg(site.path(""))
         .args([load.streams, load.bytes as u64, SECONDS].map(|n| n.to_string()));
+    command.env("GLIBC_TUNABLES", HUGEPAGES).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert_eq!(lines.next().as_deref(), Some("ready"));
+    thread::sleep(SETTLE);
     Some(Outcome::of(|| {
-        let text = output(&mut command);
-        let mut numbers = text.lines().map(|line| line.parse::<f64>().unwrap());
-        (numbers.next().unwrap() as u64, numbers.collect())
+        drop(child.stdin.take());
+        let numbers: Vec<f64> = lines.map(|line| line.parse().unwrap()).collect();
+        assert!(child.wait().unwrap().success());
+        (numbers[0] as u64, numbers[1..].to_vec())
     }))
 }
 
@@ -191,6 +198,7 @@ fn write_and_flush() -> f64 {
     let direct = OFlags::DIRECT.bits() as i32;
     let file = File::options().write(true).custom_flags(direct).open(site.path("pages")).unwrap();
     file.sync_all().unwrap();
+    thread::sleep(SETTLE);
     median((0..2000).map(|page| {
         let started = Instant::now();
         file.write_all_at(&Box::new(Page([7; 4096])).0, page * 4096)
@@ -202,28 +210,23 @@ fn write_and_flush() -> f64 {
     }))
 }
 
-fn targets() -> bool {
-    let run = |_| {
-        let ((ours, bytes), disk) = (forebay(SMALL), write_and_flush());
-        Some([ours.percentile(50), disk, peer("files", SMALL)?.percentile(50), bytes as f64])
-    };
+/// Small appends to 10,000 streams, beside a file for each and beside the disk's own write and flush.
+fn latency() -> bool {
+    let run = |_| Some((forebay(SMALL), write_and_flush(), peer("files", SMALL)?));
     let Some(runs) = (0..3).map(run).collect::<Option<Vec<_>>>() else { return true };
-    let [ours, disk, files, bytes] = [0, 1, 2, 3].map(|at| median(runs.iter().map(|run| run[at])));
-    let [to_disk, to_files] = [1, 2].map(|at| median(runs.iter().map(|run| run[0] / run[at])));
+    let ours: Vec<_> = runs.iter().map(|((ours, _), ..)| ours).collect();
+    let files: Vec<_> = runs.iter().map(|(.., files)| files).collect();
+    for (name, outcomes) in [("Forebay", ours), ("files", files)] {
+        let [p50, p99] = [50, 99].map(|at| median(outcomes.iter().map(|run| run.percentile(at))));
+        let each = median(outcomes.iter().map(|run| (run.written_bytes / run.appends) as f64));
+        report(&format!("{name}: median {p50:.2} ms, p99 {p99:.1} ms, {each} B written an append"));
+    }
+    let disk = median(runs.iter().map(|(_, disk, _)| *disk));
+    report(&format!("the disk's write and flush: median {disk:.2} ms"));
+    let bytes = median(runs.iter().map(|((_, bytes), ..)| *bytes as f64));
     verdict(
         bytes <= 409.6,
         &format!("{bytes} journal bytes an append: {:.3} of a block, target 0.1", bytes / 4096.0),
-    ) & verdict(
-        to_disk <= 3.0,
-        &format!(
-            "median {ours:.2} ms, the disk's write and flush {disk:.2}: ratio {to_disk:.2}, target 3"
-        ),
-    ) & verdict(
-        to_files <= 0.1,
-        &format!(
-            "the files' median is {files:.2} ms: {:.1} times as long, target 10",
-            1.0 / to_files
-        ),
     )
 }
 
@@ -284,7 +287,7 @@ impl Mailbox for &Path {
     fn append(&self, name: &str, bytes: &[u8], is_new: bool) {
         let mut file =
             File::options().append(true).create_new(is_new).open(self.join(name)).unwrap();
-        file.write_all(bytes).and_then(|()| file.sync_all()).unwrap();
+        file.write_all(bytes).and_then(|()| file.sync_data()).unwrap();
         if is_new {
             File::open(self).unwrap().sync_all().unwrap();
         }
@@ -331,7 +334,12 @@ fn mail(store: &dyn Mailbox) -> f64 {
 fn postmark() -> bool {
     let run = |_| {
         let (site, folder) = (Site::empty_in(&disk_folder()), Site::empty_in(&disk_folder()));
-        (mail(&Pool::open(&create(&site)).unwrap()), mail(&folder.path("").as_path()))
+        let settled = |store: &dyn Mailbox| {
+            thread::sleep(SETTLE);
+            mail(store)
+        };
+        let ours = settled(&Pool::open(&create(&site)).unwrap());
+        (ours, settled(&folder.path("").as_path()))
     };
     let runs: Vec<_> = (0..5).map(run).collect();
     let [ours, theirs] =

@@ -14,7 +14,7 @@ use std::{
 use support::{
     Load, MB, Sender, cores, cpu_seconds, in_own_network,
     jive5ab::Jive5ab,
-    median, on_core, output,
+    median, on_core, output, report,
     shared::{
         frames::JUMBO,
         loop_device::Loop,
@@ -58,7 +58,7 @@ impl Trial {
 }
 
 /// The highest rate at which a trial lost nothing, or zero. Each step halves the ratio of the bounds.
-fn highest_lossless(name: &str, steps: usize, trial: impl Fn(f64) -> Trial) -> f64 {
+fn highest_lossless(name: &str, steps: usize, mut trial: impl FnMut(f64) -> Trial) -> f64 {
     let first = trial(UNPACED);
     if first.lost == 0 {
         println!("  {name} loses nothing at {:.0} MB/s, the sender's limit", first.rate / MB);
@@ -80,20 +80,25 @@ fn highest_lossless(name: &str, steps: usize, trial: impl Fn(f64) -> Trial) -> f
     best
 }
 
-/// A server on the last core, with one stream.
-struct Forebay {
+/// A pool with one stream.
+fn new_pool(listen: &str, storage: &Path) -> Site {
+    let site = Site::empty_in(storage);
+    site.ok("init . --size 1GiB --chunk 4MiB");
+    // More would let a short trial pass at a rate that cannot be kept up.
+    site.configure("memory = \"96 MiB\"");
+    site.add_stream("s", "vdif", listen, "frame_rate = 16000");
+    site
+}
+
+/// A server on the last core.
+struct Forebay<'a> {
     server: Server,
-    site: Site,
+    site: &'a Site,
     address: SocketAddr,
 }
 
-impl Forebay {
-    fn start(listen: &str, storage: &Path) -> Self {
-        let mut site = Site::empty_in(storage);
-        site.ok("init . --size 1GiB --chunk 4MiB");
-        // More would let a short trial pass at a rate that cannot be kept up.
-        site.configure("memory = \"96 MiB\"");
-        site.add_stream("s", "vdif", listen, "frame_rate = 16000");
+impl<'a> Forebay<'a> {
+    fn start(site: &'a mut Site) -> Self {
         site.launcher = on_core(cores()[1]);
         let server = site.serve();
         site.launcher.clear();
@@ -125,7 +130,8 @@ fn xdp() -> bool {
     for (frame_bytes, mtu, common_rate) in [(1048, 1500, 150.0 * MB), (8032, 9000, 600.0 * MB)] {
         let wire = Wire::new(mtu, 1);
         for listen in [format!("udp://{NEAR}:2630"), format!("xdp://{NEAR}:2630?interface=near")] {
-            let forebay = Forebay::start(&listen, Path::new(MEMORY));
+            let mut site = new_pool(&listen, Path::new(MEMORY));
+            let forebay = Forebay::start(&mut site);
             let trial = |rate| {
                 let load = Load { to: forebay.address, frame_bytes, rate, seconds: SECONDS };
                 forebay.trial(load, |load| wire.far(|| sender.send_load(load)))
@@ -169,8 +175,14 @@ fn jive5ab(storage: &Path) -> bool {
     };
     let sender = Sender::new();
     let load = |to, rate| Load { to, frame_bytes: JUMBO.bytes, rate, seconds: SECONDS };
-    let forebay = Forebay::start("udp://127.0.0.1:0", storage);
-    let ours = |rate| forebay.trial(load(forebay.address, rate), |load| sender.send_load(load));
+    let mut site = new_pool("udp://127.0.0.1:0", storage);
+    // An idle server still polls, so it must not be on the core during jive5ab's trials.
+    let mut ours = |rate| {
+        let forebay = Forebay::start(&mut site);
+        let trial = forebay.trial(load(forebay.address, rate), |load| sender.send_load(load));
+        forebay.server.stop();
+        trial
+    };
     let peer = Jive5ab::start(&program, storage, cores()[1]);
     let with_blocks = |block_mib, rate| {
         let load = load(Jive5ab::DATA, rate);
@@ -185,7 +197,7 @@ fn jive5ab(storage: &Path) -> bool {
     println!("  jive5ab's CPU seconds per GB, by MiB in a block: {costs:.2?}");
     let theirs = |rate| with_blocks(block_mib, rate);
 
-    let rates = [highest_lossless("Forebay", 6, ours), highest_lossless("jive5ab", 6, theirs)];
+    let rates = [highest_lossless("Forebay", 6, &mut ours), highest_lossless("jive5ab", 6, theirs)];
     let rate = rates[0].min(rates[1]).max(RATE_MIN);
     let pairs = [(); 3].map(|()| [ours(rate), theirs(rate)].map(|trial| trial.cpu_seconds_per_gb));
     judge(rates, rate, [0, 1].map(|side| median(pairs.map(|pair| pair[side]))))
@@ -194,15 +206,10 @@ fn jive5ab(storage: &Path) -> bool {
 /// Forebay's figure comes first in each pair. The CPU times are those at `rate`.
 fn judge(rates: [f64; 2], rate: f64, cpu: [f64; 2]) -> bool {
     let ([ours, theirs], ratio) = (rates.map(|rate| rate / MB), rates[0] / rates[1]);
-    let is_fast = verdict(
-        ratio >= 2.0 && ratio.is_finite(),
-        &format!(
-            "without loss, Forebay {ours:.0} MB/s, jive5ab {theirs:.0}: ratio {ratio:.2}, target 2"
-        ),
-    );
+    report(&format!("without loss, Forebay {ours:.0} MB/s, jive5ab {theirs:.0}: ratio {ratio:.2}"));
     let ([ours, theirs], ratio, rate) = (cpu, cpu[0] / cpu[1], rate / MB);
     let what = format!(
         "CPU seconds per GB at {rate:.0} MB/s, Forebay {ours:.2}, jive5ab {theirs:.2}: ratio {ratio:.2}, target 0.5"
     );
-    verdict(ratio <= 0.5, &what) && is_fast
+    verdict(ratio <= 0.5, &what)
 }

@@ -1,16 +1,17 @@
 //! The experiments of Bigelow's dissertation, with the real engine on simulated disks and time.
 
+#[path = "support/chart.rs"]
+mod chart;
 mod support;
 
 use std::{process::ExitCode, time::Duration};
 
+use chart::{Plot, publish};
 use forebay_engine::{
     Effort, NewPool, Pool, RingOrder, Selection, StreamStatus, Timestamp, simulation::Model,
 };
 use support::{
     median,
-    plot::Plot,
-    publish,
     shared::plant::{GB, MB, MIB, Plant, reserved, stream},
     verdict,
 };

@@ -23,7 +23,7 @@ use forebay_engine::{
 };
 use rustix::time::{ClockId, clock_gettime};
 use support::{
-    median,
+    is_sampling, median, sample,
     shared::plant::{GB, MIB, Plant},
     verdict,
 };
@@ -39,7 +39,7 @@ const SAME: f64 = 3.0;
 const LINEAR: f64 = 15.0;
 
 fn main() -> ExitCode {
-    support::run(&[("chunks", chunks), ("streams", streams), ("holds", holds)])
+    support::run(&[("chunks", chunks), ("streams", streams), ("holds", holds), ("mixed", mixed)])
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -74,6 +74,11 @@ fn holds() -> bool {
     grows_as_needed(&few, &many, LINEAR)
 }
 
+/// One pool with a million chunks, and a thousand each of streams and holds. It is quick enough to repeat.
+fn mixed() -> bool {
+    meets_targets("mixed", &measure(Size { streams: 1_000, holds: 1_000, ..base() }))
+}
+
 /// In seconds. Where there are three, they are at the start, in the middle and at the end of the ring.
 struct Costs {
     start_up: f64,
@@ -84,6 +89,26 @@ struct Costs {
     release: [f64; 3],
     status: f64,
     write: f64,
+}
+
+impl Costs {
+    fn print_samples(&self, Size { chunks, streams, holds, is_disordered }: Size) {
+        let order = if is_disordered { ", disordered" } else { "" };
+        let size = format!("{chunks} chunks, {streams} streams, {holds} holds{order}");
+        let costs = [
+            ("start-up", self.start_up),
+            ("start-up after a power cut", self.recovery),
+            ("a lookup", worst(self.lookup)),
+            ("a hold, until in force", worst(self.in_force)),
+            ("a hold, until durable", worst(self.durable)),
+            ("a release", worst(self.release)),
+            ("a status", self.status),
+            ("writing a chunk", self.write),
+        ];
+        for (what, seconds) in costs {
+            sample(&format!("{size}: {what}"), seconds, "s");
+        }
+    }
 }
 
 fn worst(places: [f64; 3]) -> f64 {
@@ -242,7 +267,11 @@ fn measure(size: Size) -> Costs {
     for (what, places) in rows {
         println!("    {what} at the start, middle and end: {}", places.map(shown).join(", "));
     }
-    Costs { start_up, recovery, lookup, in_force, durable, release, status, write }
+    let costs = Costs { start_up, recovery, lookup, in_force, durable, release, status, write };
+    if is_sampling() {
+        costs.print_samples(size);
+    }
+    costs
 }
 
 /// The medians of a lookup, a hold until in force, one until durable, and a release, at about this `share` of the

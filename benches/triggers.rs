@@ -13,7 +13,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use forebay_engine::{Format, NewPool, Pool, PoolOptions, Selection, StreamOptions, When};
+use forebay_engine::{
+    Format, NewPool, Pool, PoolOptions, Selection, StreamOptions, When, simulation::Simulation,
+};
 use rustix::fs::OFlags;
 use support::{
     MB, Sender, disk_folder, median,
@@ -76,6 +78,22 @@ fn full() -> bool {
     holds_beside(NewPool::new(vec![disk.path.clone()]), 100.0 * MB, || idle)
 }
 
+/// Milliseconds until one hold on `window` is in force, and until another is durable.
+/// Panics unless both are granted and keep data.
+fn time_holds(pool: &Pool, window: &Selection) -> [f64; 2] {
+    let check_and_release = || {
+        assert!(pool.holds("h").unwrap()[0].bytes > 0, "the hold keeps nothing");
+        pool.release("h").unwrap();
+    };
+    // This hook takes the first step of `Pool::hold` on any pool, and answers without waiting for the disk.
+    let hooks = Simulation::new(0);
+    let in_force = later(|| hooks.put_in_force(pool, "h", window).expect("the hold is granted"));
+    check_and_release();
+    let durable = later(|| _ = pool.hold("h", window, None).expect("the hold is granted"));
+    check_and_release();
+    [in_force, durable]
+}
+
 fn holds_beside(new: NewPool, rate: f64, disk: impl Fn() -> f64) -> bool {
     Pool::create(&new).unwrap();
     let (mut options, mut fast) =
@@ -90,14 +108,9 @@ fn holds_beside(new: NewPool, rate: f64, disk: impl Fn() -> f64) -> bool {
     (past.from, past.to) =
         (Some(When::FromNow(-second * 21 / 10)), Some(When::FromNow(-2 * second)));
 
-    // The engine refuses this one at the point where it puts another in force, and answers at once.
-    let mut empty = Selection::stream("fast");
-    empty.to = Some(When::FromNow(-1000 * second));
     let trigger = |_| {
-        let decided = later(|| _ = pool.hold("h", &empty, None).unwrap_err());
-        let acknowledged = later(|| _ = pool.hold("h", &past, None).unwrap());
-        pool.release("h").unwrap();
-        [decided, acknowledged, disk()]
+        let [in_force, durable] = time_holds(&pool, &past);
+        [in_force, durable, disk()]
     };
     let (runs, sent) = thread::scope(|scope| {
         let sending =
@@ -109,16 +122,23 @@ fn holds_beside(new: NewPool, rate: f64, disk: impl Fn() -> f64) -> bool {
     eventually("all are accounted for", || {
         Some(stream(&pool, "fast")).is_some_and(|s| s.received + s.dropped == sent)
     });
-    let [decided, acknowledged, disk] = [0, 1, 2].map(|at| median(runs.iter().map(|run| run[at])));
+    let [in_force, durable, disk] = [0, 1, 2].map(|at| median(runs.iter().map(|run| run[at])));
+    let slowest = |at: usize| runs.iter().map(|run| run[at]).fold(0.0, f64::max);
     let (share, lost) = (pool.status().unwrap().reserved_share, stream(&pool, "fast").dropped);
     let load = format!("{:.0} MB/s, {:.0}% of the disk's time", rate / MB, 100.0 * share);
-    verdict(lost == 0, &format!("{lost} of {sent} frames lost to {} holds at {load}", runs.len()))
-        & verdict(decided <= 1.0, &format!("decided within {decided:.2} ms, target 1"))
+    let holds = 2 * runs.len();
+    verdict(lost == 0, &format!("{lost} of {sent} frames lost to {holds} granted holds at {load}"))
         & verdict(
-            acknowledged <= 3.0 * disk,
+            in_force <= 1.0,
+            &format!("in force after {in_force:.2} ms (slowest {:.1}), target 1", slowest(0)),
+        )
+        & verdict(
+            durable <= 3.0 * disk,
             &format!(
-                "acknowledged after {acknowledged:.2} ms, the disk's write and flush {disk:.2}: ratio {:.1}, target 3",
-                acknowledged / disk
+                "durable after {durable:.2} ms (slowest {:.1}), the disk's write and flush {disk:.2}: \
+                 ratio {:.1}, target 3",
+                slowest(1),
+                durable / disk
             ),
         )
 }

@@ -1,10 +1,13 @@
-// The journal's peers: one file a stream with fsync, and SQLite in WAL mode with synchronous=FULL.
+// The journal's peers: one file a stream with fdatasync, and SQLite in WAL mode with synchronous=FULL.
 //
 //   append-peers files|sqlite FOLDER STREAMS BYTES SECONDS
 //
 // Each stream appends BYTES once a second, the streams evenly spaced, and this prints each append's
 // latency in seconds, from when it was due. Appends that are still waiting 2 s after the end count as
 // done then. Files have up to 256 threads. SQLite has one writer, which commits all that is due together.
+//
+// Forebay's journal is allocated before it is timed. So the files and SQLite's log are written once beforehand,
+// and a timed write has no blocks to allocate. This then prints "ready", and starts when its input ends.
 #define _GNU_SOURCE
 #include <fcntl.h>
 #include <pthread.h>
@@ -42,13 +45,17 @@ static void *append_to_files(void *unused) {
     for (long append; (append = next++) < total && now() < stop; done++) {
         await(append);
         int file = files[append % streams];
-        if (write(file, payload, bytes) != bytes || fsync(file)) perror("append"), exit(1);
+        if (pwrite(file, payload, bytes, append / streams * bytes) != bytes || fdatasync(file))
+            perror("append"), exit(1);
         latencies[append] = now() - due(append);
     }
     return unused;
 }
 
-static void begin(void) { start = now() + 0.1, stop = due(total) + GRACE_SECONDS; }
+static void begin(void) {
+    puts("ready"), fflush(stdout), getchar();
+    start = now() + 0.1, stop = due(total) + GRACE_SECONDS;
+}
 
 static void use_files(void) {
     struct rlimit limit;
@@ -58,7 +65,9 @@ static void use_files(void) {
     for (long stream = 0; stream < streams; stream++) {
         char name[32];
         snprintf(name, sizeof name, "%ld", stream);
-        if ((files[stream] = open(name, O_CREAT | O_WRONLY | O_APPEND, 0600)) < 0) perror(name), exit(1);
+        if ((files[stream] = open(name, O_CREAT | O_WRONLY, 0600)) < 0) perror(name), exit(1);
+        for (long append = stream; append < total; append += streams)
+            if (write(files[stream], payload, bytes) != bytes) perror(name), exit(1);
     }
     syncfs(files[0]);
     pthread_t threads[THREADS_MAX];
@@ -77,8 +86,11 @@ static void use_sqlite(void) {
     sqlite3_stmt *insert;
     sqlite3_open("db", &db);
     check(db, sqlite3_exec(db,
-                           "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -160000;"
-                           "CREATE TABLE elements (stream, time, bytes); CREATE INDEX streams ON elements (stream, time)",
+                           "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+                           "PRAGMA cache_size = -160000; PRAGMA secure_delete = OFF;"
+                           "CREATE TABLE filler AS SELECT zeroblob(16 << 20); DROP TABLE filler;"
+                           "CREATE TABLE elements (stream, time, bytes); CREATE INDEX streams ON elements (stream, time);"
+                           "PRAGMA wal_checkpoint(RESTART)",
                            NULL, NULL, NULL));
     check(db, sqlite3_prepare_v2(db, "INSERT INTO elements VALUES (?, ?, ?)", -1, &insert, NULL));
     begin();

@@ -15,7 +15,7 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open}
 use tempfile::TempDir;
 
 use super::{
-    Load, MB, Sender, cpu_seconds,
+    HUGEPAGES, Load, MB, Sender, cpu_seconds,
     shared::{frames::JUMBO, site::eventually, wire::ip},
 };
 
@@ -38,6 +38,7 @@ impl Jive5ab {
         assert_eq!(ip("-oneline link show up").lines().count(), 1, "there is more than loopback");
         let mut command = Command::new("taskset");
         command.args(["-c", &core.to_string()]).arg(program).args(["-m", "0", "-B", "1M"]);
+        command.env("GLIBC_TUNABLES", HUGEPAGES);
         let mut child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
         let mut control = None;
         eventually("jive5ab listens", || {

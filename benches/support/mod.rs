@@ -2,9 +2,8 @@
 
 #![allow(dead_code)]
 
+pub mod fio;
 pub mod jive5ab;
-#[path = "../../tools/cli/plot.rs"]
-pub mod plot;
 #[path = "../../tests/support/mod.rs"]
 pub mod shared;
 pub mod slow_disk;
@@ -12,13 +11,12 @@ pub mod slow_disk;
 use std::{
     env, fs,
     net::SocketAddr,
-    path::{Path, PathBuf},
+    path::PathBuf,
     process::{Child, Command, ExitCode},
     time::{Duration, Instant},
 };
 
 use forebay_engine::{Format, Pool, StreamOptions};
-use serde_json::Value;
 use shared::{
     frames::JUMBO,
     site::{Ran, eventually},
@@ -26,6 +24,8 @@ use shared::{
 
 pub const MB: f64 = 1e6;
 const NAMESPACE: &str = "FOREBAY_BENCH_NAMESPACE";
+/// As `GLIBC_TUNABLES`, this makes a peer's `malloc` ask for hugepages, as Forebay does for its buffers.
+pub const HUGEPAGES: &str = "glibc.malloc.hugetlb=1";
 
 /// A name, and a benchmark that says whether it met its target.
 pub type Part = (&'static str, fn() -> bool);
@@ -34,6 +34,11 @@ pub type Part = (&'static str, fn() -> bool);
 pub fn run(parts: &[Part]) -> ExitCode {
     let wanted: Vec<_> =
         env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let names: Vec<_> = parts.iter().map(|(name, _)| *name).collect();
+    if let Some(unknown) = wanted.iter().find(|name| !names.contains(&name.as_str())) {
+        eprintln!("this benchmark has no part called {unknown}; choose from {}", names.join(", "));
+        return ExitCode::from(2);
+    }
     let chosen =
         parts.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|w| w == name));
     let missed = chosen.filter(|(name, part)| {
@@ -106,14 +111,14 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     (values[values.len() / 2] + values[(values.len() - 1) / 2]) / 2.0
 }
 
-/// Measures two rates in turn, and judges the median of their ratios, since both drift together.
-pub fn compare(
+/// Measures two rates in turn, each going first in every other run. Returns the median of their ratios,
+/// since both drift together, and a line that reports it.
+pub fn side_by_side(
     names: [&str; 2],
     runs: usize,
-    target: f64,
     mut ours: impl FnMut() -> f64,
     mut theirs: impl FnMut() -> f64,
-) -> bool {
+) -> (f64, String) {
     let pair = |run: usize| {
         if run.is_multiple_of(2) {
             (ours(), theirs())
@@ -128,13 +133,35 @@ pub fn compare(
         median(pairs.iter().map(|pair| pair.1)) / MB,
     );
     let ratio = median(pairs.iter().map(|(ours, theirs)| ours / theirs));
-    verdict(
-        ratio >= target,
-        &format!(
-            "{} {a:.0} MB/s, {} {b:.0} MB/s: ratio {ratio:.3} over {runs} runs, target {target}",
-            names[0], names[1]
-        ),
-    )
+    let [ours, theirs] = names;
+    (ratio, format!("{ours} {a:.0} MB/s, {theirs} {b:.0} MB/s: ratio {ratio:.3} over {runs} runs"))
+}
+
+/// Measures two rates [`side_by_side`], and judges their ratio.
+pub fn compare(
+    names: [&str; 2],
+    runs: usize,
+    target: f64,
+    ours: impl FnMut() -> f64,
+    theirs: impl FnMut() -> f64,
+) -> bool {
+    let (ratio, line) = side_by_side(names, runs, ours, theirs);
+    verdict(ratio >= target, &format!("{line}, target {target}"))
+}
+
+/// Whether `beside-release` is the caller. A part then leaves out its peers, and takes each [`sample`] once.
+pub fn is_sampling() -> bool {
+    env::var_os("FOREBAY_BENCH_SAMPLE").is_some()
+}
+
+/// Prints a measurement for `beside-release`. `unit` is `B/s`, where more is better, or `s`, where less is.
+pub fn sample(name: &str, value: f64, unit: &str) {
+    println!("sample\t{name}\t{value}\t{unit}");
+}
+
+/// Prints a figure that has no target.
+pub fn report(what: &str) {
+    println!("         {what}");
 }
 
 pub fn verdict(is_met: bool, what: &str) -> bool {
@@ -153,23 +180,6 @@ pub fn has(program: &str) -> bool {
 /// A folder on the disk to be measured.
 pub fn disk_folder() -> PathBuf {
     env::var_os("FOREBAY_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from)
-}
-
-/// Bytes a second that fio moves through io_uring and O_DIRECT, from its first operation to its last flush.
-pub fn fio(file: &Path, options: &str) -> f64 {
-    let fixed = "--name=peer --ioengine=io_uring --direct=1 --fixedbufs --registerfiles --end_fsync=1 --output-format=json";
-    let output = Command::new("fio")
-        .args(fixed.split(' '))
-        .args(options.split(' '))
-        .arg("--filename")
-        .arg(file)
-        .output()
-        .unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let job = &serde_json::from_slice::<Value>(&output.stdout).unwrap()["jobs"][0];
-    let bytes: f64 =
-        ["read", "write"].iter().map(|way| job[way]["io_bytes"].as_f64().unwrap()).sum();
-    bytes / job["job_runtime"].as_f64().unwrap() * 1000.0
 }
 
 /// Appends `frames` over and over until `bytes` are durable, and returns the rate.
@@ -192,13 +202,6 @@ pub fn cores() -> [usize; 2] {
 
 pub fn on_core(core: usize) -> Vec<String> {
     ["taskset", "-c", &core.to_string()].map(String::from).into()
-}
-
-/// Replaces one of the figures in the docs.
-pub fn publish(name: &str, plot: &plot::Plot) {
-    let path =
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/figures").join(name).with_extension("svg");
-    fs::write(path, plot.svg()).unwrap();
 }
 
 /// What a sender is asked for.

@@ -1,5 +1,6 @@
 // Stores a capture of raw IPv4 in SQLite, indexed by addresses and ports, and prints the seconds that took.
-// SQLite is given its best case: one transaction, no journal, and a cache that holds everything.
+// SQLite is given its best case: one transaction, no journal, a cache that holds everything, and indexes
+// that are built in bulk after the last packet.
 //
 //   sqlite-packets FILE PACKETS DATABASE
 #include <sqlite3.h>
@@ -18,9 +19,8 @@ int main(int argc, char **argv) {
     check(sqlite3_open(argv[3], &db));
     check(sqlite3_exec(db,
                        "PRAGMA page_size = 16384; PRAGMA journal_mode = OFF; PRAGMA cache_size = -4000000;"
-                       "CREATE TABLE packets (time, src, dst, sport, dport, bytes);"
-                       "CREATE INDEX src ON packets (src); CREATE INDEX sport ON packets (sport);"
-                       "CREATE INDEX dst ON packets (dst); CREATE INDEX dport ON packets (dport); BEGIN",
+                       "PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY;"
+                       "CREATE TABLE packets (time, src, dst, sport, dport, bytes); BEGIN",
                        NULL, NULL, NULL));
     sqlite3_stmt *insert;
     check(sqlite3_prepare_v2(db, "INSERT INTO packets VALUES (?, ?, ?, ?, ?, ?)", -1, &insert, NULL));
@@ -40,6 +40,9 @@ int main(int argc, char **argv) {
         check(sqlite3_step(insert));
         sqlite3_reset(insert);
     }
-    check(sqlite3_exec(db, "COMMIT", NULL, NULL, NULL));
+    check(sqlite3_exec(db,
+                       "CREATE INDEX src ON packets (src); CREATE INDEX sport ON packets (sport);"
+                       "CREATE INDEX dst ON packets (dst); CREATE INDEX dport ON packets (dport); COMMIT",
+                       NULL, NULL, NULL));
     printf("%f\n", now() - start);
 }
