@@ -3,7 +3,7 @@
 use std::{
     env,
     fs::{self, File},
-    path::{Path, PathBuf},
+    path::Path,
     process::{Command, Stdio},
     thread,
     time::{Duration, SystemTime},
@@ -11,9 +11,8 @@ use std::{
 
 use crate::support::{
     frames::SMALL,
-    has_programs,
+    has_programs, path_from_env,
     site::{FOREBAY, Ran, Site},
-    skip,
 };
 
 /// How long the guest may be silent.
@@ -83,10 +82,10 @@ fn boot(site: &Site, which: &str) -> String {
 
 #[test]
 fn what_a_guest_recorded_on_pcie_and_sata_outlives_its_death_and_opens_on_the_host() {
-    let [Some(kernel), Some(samples)] = ["FOREBAY_GUEST_KERNEL", "FOREBAY_SAMPLES"]
-        .map(|name| env::var_os(name).map(PathBuf::from))
+    let [Some(kernel), Some(samples)] =
+        ["FOREBAY_GUEST_KERNEL", "FOREBAY_SAMPLES"].map(path_from_env)
     else {
-        return skip("it needs FOREBAY_GUEST_KERNEL and FOREBAY_SAMPLES");
+        return;
     };
     if !has_programs(&["qemu-system-x86_64", "busybox", "strace", "cpio", "modprobe"]) {
         return;

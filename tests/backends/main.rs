@@ -75,5 +75,5 @@ fn without_spdk_a_uri_is_answered_with_how_to_get_it() {
         site.run("-c mixed.toml status").exits(1).says("--features spdk");
     }
     assert!(!site.path("other").exists() && site.status()["devices"][1].is_null());
-    support::skip("the rest of SPDK's tests need `--features spdk`");
+    support::skip("`--features spdk` for the rest of SPDK's tests");
 }

@@ -24,7 +24,7 @@ fn site(format: &str, listen: &str, more: &str) -> Site {
 fn datagrams_can_be_read_while_still_in_memory_over_ipv4_and_ipv6() {
     for address in ["127.0.0.1:0", "[::1]:0"] {
         if UdpSocket::bind(address).is_err() {
-            return skip("this machine has no IPv6 loopback");
+            return skip("IPv6 loopback");
         }
         let site =
             site("vdif", &format!("udp://{address}"), "frame_rate = 1000\nflush_after = \"1 h\"");
@@ -224,7 +224,7 @@ fn a_port_that_is_taken_stops_the_server_with_its_name() {
 #[test]
 fn streams_on_two_reactors_are_captured_side_by_side() {
     let Some([a, b]) = core_affinity::get_core_ids().unwrap().first_chunk().copied() else {
-        return skip("it needs two cores");
+        return skip("two cores");
     };
     let site = Site::new();
     site.configure(&format!("cores = [{}, {}]", a.id, b.id));

@@ -39,7 +39,7 @@ const QUERIES: &[(&str, &str)] = &[
 
 fn samples() -> Option<PathBuf> {
     let folder = env::var_os("FOREBAY_SAMPLES").map(|folder| PathBuf::from(folder).join("packets"));
-    folder.is_none().then(|| skip("FOREBAY_SAMPLES is not set"));
+    folder.is_none().then(|| skip("FOREBAY_SAMPLES"));
     folder.filter(|_| has_programs(&["tshark", "mergecap", "tcpdump"]))
 }
 

@@ -10,7 +10,7 @@ use crate::support::{frames::noise, site::Site, skip};
 fn radio() -> Option<PathBuf> {
     let folder = env::var_os("FOREBAY_SAMPLES").map(|folder| PathBuf::from(folder).join("radio"));
     if folder.is_none() {
-        skip("FOREBAY_SAMPLES is not set");
+        skip("FOREBAY_SAMPLES");
     }
     folder
 }
@@ -181,7 +181,7 @@ fn a_sample_in_the_wrong_format_is_refused_with_the_right_one() {
 fn baseband_opens_an_exported_time_range() {
     let Some(folder) = radio() else { return };
     let Some(python) = env::var_os("FOREBAY_PYTHON") else {
-        return skip("FOREBAY_PYTHON does not name a Python that has baseband");
+        return skip("FOREBAY_PYTHON");
     };
     let (site, sample) = (Site::new(), folder.join("sample.vdif"));
     site.feed("record s --format vdif", &fs::read(&sample).unwrap()).exits(0);

@@ -7,8 +7,8 @@ import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
-import pytest
-from conftest import FOREBAY, Site, eventually, frame, program
+from conftest import FOREBAY, Site, eventually, frame
+from skip import program, skip
 
 TOKEN = "c" * 16
 
@@ -41,7 +41,7 @@ class Loopback:
 class Bridge:
     def __init__(self):
         if os.geteuid() != 0:
-            pytest.skip("it needs root")
+            skip("root")
         program("ip")
         self.prefix, self.names = f"forebay{os.getpid()}", []
         self.add("hub")

@@ -3,7 +3,6 @@
 import http.client
 import os
 import re
-import shutil
 import socket
 import struct
 import subprocess
@@ -14,6 +13,7 @@ from pathlib import Path
 import pytest
 from forebay import Client
 from playwright.sync_api import expect, sync_playwright
+from skip import program
 
 ROOT = Path(__file__).parents[2]
 FOREBAY = Path(os.environ.get("FOREBAY", ROOT / "target/debug/forebay")).absolute()
@@ -22,10 +22,6 @@ FRAME_RATE = 1000
 QUIET = (
     "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
 )
-
-
-def program(name):
-    return shutil.which(name) or pytest.skip(f"it needs {name}")
 
 
 def frame(ordinal, samples=bytes(1000)):

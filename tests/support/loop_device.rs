@@ -15,7 +15,7 @@ impl Loop {
             .output()
             .unwrap();
         if !made.status.success() {
-            super::skip("no loop device can be made here");
+            super::skip("a loop device");
         }
         made.status.success().then(|| Self(String::from_utf8(made.stdout).unwrap().trim().into()))
     }

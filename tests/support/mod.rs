@@ -8,20 +8,26 @@ pub mod packets;
 pub mod plant;
 pub mod secrets;
 pub mod site;
+mod skip;
 pub mod target;
 pub mod wire;
 
 use std::{
     env,
-    io::{self, Write},
     path::{Path, PathBuf},
     process::Command,
     thread,
 };
 
-/// Says that the running test did nothing, past the harness's capture of output.
-pub fn skip(why: &str) {
-    let _ = writeln!(io::stderr(), "SKIPPED {}: {why}", thread::current().name().unwrap_or("?"));
+pub use skip::skip;
+
+/// The path in an environment variable. If the variable is not set, the test is skipped.
+pub fn path_from_env(variable: &str) -> Option<PathBuf> {
+    let path = env::var_os(variable).map(PathBuf::from);
+    if path.is_none() {
+        skip(variable);
+    }
+    path
 }
 
 /// Whether these programs are installed. If not, the test is skipped.
@@ -32,18 +38,14 @@ pub fn has_programs(programs: &[&str]) -> bool {
             .output()
             .is_ok_and(|o| o.status.success())
     };
-    programs
-        .iter()
-        .find(|program| !is_found(program))
-        .inspect(|program| skip(&format!("it needs {program}")))
-        .is_none()
+    programs.iter().find(|program| !is_found(program)).inspect(|program| skip(program)).is_none()
 }
 
 /// The same, for a test that also needs root.
 pub fn is_root_with(programs: &[&str]) -> bool {
     let is_root = rustix::process::geteuid().is_root();
     if !is_root {
-        skip("it needs root");
+        skip("root");
     }
     is_root && has_programs(programs)
 }

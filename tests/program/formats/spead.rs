@@ -128,7 +128,7 @@ os._exit(0)
 #[test]
 fn heaps_from_spead2s_sender_come_back_readable_by_its_receiver() {
     let Some(python) = env::var_os("FOREBAY_PYTHON") else {
-        return skip("FOREBAY_PYTHON does not name a Python that has spead2");
+        return skip("FOREBAY_PYTHON");
     };
     let spead2 = |arguments: &[&str]| {
         let output = Command::new(&python).args(["-c", SPEAD2]).args(arguments).output().unwrap();

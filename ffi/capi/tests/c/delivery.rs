@@ -18,7 +18,7 @@ fn assert_example_works(site: &Site) {
 #[test]
 fn the_example_builds_through_pkg_config_and_finds_its_burst() {
     let site = Site::with_pool();
-    let flags = if has("pkg-config", "building through forebay.pc") {
+    let flags = if has("pkg-config") {
         assert_eq!(site.pkg_config(&["--modversion"]), [VERSION]);
         site.pkg_config(&["--cflags", "--libs"])
     } else {
@@ -40,7 +40,7 @@ fn the_example_links_statically() {
     for shared in ["prefix/lib/libforebay.so", "prefix/lib/libforebay.so.0"] {
         fs::remove_file(site.path(shared)).unwrap();
     }
-    let flags = if has("pkg-config", "linking through forebay.pc") {
+    let flags = if has("pkg-config") {
         site.pkg_config(&["--static", "--cflags", "--libs"])
     } else {
         [Site::flags_by_hand(), vec!["-lm".into(), "-ldl".into()]].concat()
@@ -53,7 +53,7 @@ fn the_example_links_statically() {
 fn the_header_serves_c_and_cpp() {
     let site = Site::new();
     for compiler in [["cc", "-xc", "-std=c99"], ["c++", "-xc++", "-std=c++11"]] {
-        if has(compiler[0], "the header as C++") {
+        if has(compiler[0]) {
             site.compile(&compiler, "tests/c/version.c", &Site::flags_by_hand());
             assert_eq!(output(&mut site.program()).trim(), VERSION);
         }
@@ -69,7 +69,7 @@ fn the_header_declares_exactly_what_is_exported() {
         .filter(|name| name.starts_with("forebay_") && !name.ends_with(')'))
         .collect();
     assert!(declared.contains("forebay_open") && declared.contains("forebay_error"));
-    if has("nm", "the exported symbols") {
+    if has("nm") {
         let library = built().join("libforebay.so");
         let symbols = output(Command::new("nm").args(["-D", "-P", "--defined-only"]).arg(library));
         let exported = symbols.lines().filter_map(|line| line.split(' ').next());

@@ -3,3 +3,5 @@
 mod behaviour;
 mod delivery;
 mod site;
+#[path = "../../../../tests/support/skip.rs"]
+mod skip;

@@ -4,14 +4,14 @@ use std::{
     env,
     ffi::OsStr,
     fs,
-    io::{self, Write},
     path::{Path, PathBuf},
     process::Command,
-    thread,
 };
 
 use forebay_engine::{NewPool, Pool};
 use tempfile::TempDir;
+
+use crate::skip::skip;
 
 const CONFIG: &str = r#"
 [pool]
@@ -57,12 +57,11 @@ pub fn output(command: &mut Command) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Says so if the tool is lacking, in a way that the test harness does not hide.
-pub fn has(tool: &str, part: &str) -> bool {
+/// Whether the tool is installed. If not, the part of the test that needs it is skipped.
+pub fn has(tool: &str) -> bool {
     let is_there = Command::new(tool).arg("--version").output().is_ok();
     if !is_there {
-        let test = thread::current().name().unwrap_or("?").to_owned();
-        let _ = writeln!(io::stderr(), "SKIPPED {test}: {part}, because there is no {tool}");
+        skip(tool);
     }
     is_there
 }
