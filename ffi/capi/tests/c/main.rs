@@ -2,6 +2,7 @@
 
 mod behaviour;
 mod delivery;
+mod released;
 mod site;
 #[path = "../../../../tests/support/skip.rs"]
 mod skip;
