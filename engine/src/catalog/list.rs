@@ -1,45 +1,45 @@
 //! Skip lists of slots, threaded through tables so that no change allocates.
 //!
-//! Lane 0 links every slot of a list, and each higher lane about one in 32 of the lane below. A slot's
-//! number alone says which lanes it is on, so a higher lane's table needs one place for 32 of the lower's.
+//! Level 0 links every slot of a list, and each higher level about one in 32 of the level below. A slot's
+//! number alone says which levels it is on, so a higher level's table needs one place for 32 of the lower's.
 
-pub(super) const LANES: usize = 5;
-const LANE_BITS: usize = 5;
+pub(super) const LEVELS: usize = 5;
+const LEVEL_BITS: usize = 5;
 
 /// A slot's number among all of the pool's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct SlotId(pub u32);
+pub(crate) struct SlotId(pub(super) u32);
 
 impl SlotId {
-    pub fn index(self) -> usize {
+    pub(super) fn index(self) -> usize {
         self.0 as usize
     }
 
-    /// Its place in the table of a lane that it is on.
-    pub(super) fn place(self, lane: usize) -> usize {
-        self.index() >> (lane * LANE_BITS)
+    /// Its place in the table of a level that it is on.
+    pub(super) fn place(self, level: usize) -> usize {
+        self.index() >> (level * LEVEL_BITS)
     }
 
-    /// The highest lane that it is on. Which of 32 neighbours goes up follows from a hash, so that a
+    /// The highest level that it is on. Which of 32 neighbours goes up follows from a hash, so that a
     /// stream that gets every nth slot still has its share.
     pub(super) fn height(self) -> usize {
-        let goes_up = |&lane: &usize| {
+        let goes_up = |&level: &usize| {
             let chosen =
-                (self.place(lane) as u32 + 1).wrapping_mul(0x9e37_79b9) >> (32 - LANE_BITS);
-            self.place(lane - 1) % (1 << LANE_BITS) == chosen as usize
+                (self.place(level) as u32 + 1).wrapping_mul(0x9e37_79b9) >> (32 - LEVEL_BITS);
+            self.place(level - 1) % (1 << LEVEL_BITS) == chosen as usize
         };
-        (1..LANES).take_while(goes_up).count()
+        (1..LEVELS).take_while(goes_up).count()
     }
 
-    /// The lanes on which it skips, the fastest first.
-    pub(super) fn fast_lanes(self) -> impl Iterator<Item = usize> {
+    /// The levels on which it skips, the fastest first.
+    pub(super) fn upper_levels(self) -> impl Iterator<Item = usize> {
         (1..self.height() + 1).rev()
     }
 }
 
-/// Makes a lane's table large enough for this many slots.
-pub(super) fn grow_lane<T: Clone>(table: &mut Vec<T>, lane: usize, slots: usize, blank: T) {
-    let places = slots.div_ceil(1 << (lane * LANE_BITS));
+/// Makes a level's table large enough for this many slots.
+pub(super) fn grow_level<T: Clone>(table: &mut Vec<T>, level: usize, slots: usize, blank: T) {
+    let places = slots.div_ceil(1 << (level * LEVEL_BITS));
     table.reserve_exact(places - table.len());
     table.resize(places, blank);
 }
@@ -60,12 +60,16 @@ impl Link {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct List {
-    first: [Link; LANES],
+    first: [Link; LEVELS],
     last: Link,
-    pub len: u32,
+    len: u32,
 }
 
 impl List {
+    pub fn len(&self) -> u32 {
+        self.len
+    }
+
     pub fn first(&self) -> Option<SlotId> {
         self.first[0].get()
     }
@@ -75,23 +79,23 @@ impl List {
     }
 }
 
-/// Each slot's previous and next on each lane. A slot is in at most one of the lists that share them.
+/// Each slot's previous and next on each level. A slot is in at most one of the lists that share them.
 #[derive(Default)]
-pub(super) struct Links([Vec<(Link, Link)>; LANES]);
+pub(super) struct Links([Vec<(Link, Link)>; LEVELS]);
 
 impl Links {
     pub fn grow(&mut self, slots: usize) {
-        for (lane, table) in self.0.iter_mut().enumerate() {
-            grow_lane(table, lane, slots, Default::default());
+        for (level, table) in self.0.iter_mut().enumerate() {
+            grow_level(table, level, slots, Default::default());
         }
     }
 
-    pub fn previous_on(&self, lane: usize, slot: SlotId) -> Option<SlotId> {
-        self.0[lane][slot.place(lane)].0.get()
+    pub fn previous_on(&self, level: usize, slot: SlotId) -> Option<SlotId> {
+        self.0[level][slot.place(level)].0.get()
     }
 
-    pub fn next_on(&self, lane: usize, slot: SlotId) -> Option<SlotId> {
-        self.0[lane][slot.place(lane)].1.get()
+    pub fn next_on(&self, level: usize, slot: SlotId) -> Option<SlotId> {
+        self.0[level][slot.place(level)].1.get()
     }
 
     pub fn previous(&self, slot: SlotId) -> Option<SlotId> {
@@ -115,25 +119,26 @@ impl Links {
     pub fn last_early(&self, near: SlotId, is_early: impl Fn(SlotId) -> bool) -> Option<SlotId> {
         let mut slot = near;
         while !is_early(slot) {
-            let mut skips = slot.fast_lanes().filter_map(|lane| self.previous_on(lane, slot));
+            let mut skips = slot.upper_levels().filter_map(|level| self.previous_on(level, slot));
             slot = skips.find(|&far| !is_early(far)).or(self.previous(slot))?;
         }
         let further = |&slot: &SlotId| {
-            let lanes = slot.fast_lanes().chain([0]);
-            lanes.filter_map(|lane| self.next_on(lane, slot)).find(|&far| is_early(far))
+            let levels = slot.upper_levels().chain([0]);
+            levels.filter_map(|level| self.next_on(level, slot)).find(|&far| is_early(far))
         };
         std::iter::successors(Some(slot), further).last()
     }
 
     /// Puts `slot` after `previous`, or first.
     pub fn insert(&mut self, list: &mut List, mut previous: Option<SlotId>, slot: SlotId) {
-        for lane in 0..slot.height() + 1 {
-            while let Some(low) = previous.filter(|before| lane > 0 && before.height() < lane) {
-                previous = self.previous_on(lane - 1, low);
+        for level in 0..slot.height() + 1 {
+            while let Some(low) = previous.filter(|before| level > 0 && before.height() < level) {
+                previous = self.previous_on(level - 1, low);
             }
-            let next = previous.map_or(list.first[lane].get(), |before| self.next_on(lane, before));
-            self.join(list, lane, previous, Some(slot));
-            self.join(list, lane, Some(slot), next);
+            let next =
+                previous.map_or(list.first[level].get(), |before| self.next_on(level, before));
+            self.join(list, level, previous, Some(slot));
+            self.join(list, level, Some(slot), next);
         }
         list.len += 1;
     }
@@ -143,19 +148,19 @@ impl Links {
     }
 
     pub fn remove(&mut self, list: &mut List, slot: SlotId) {
-        for lane in 0..slot.height() + 1 {
-            self.join(list, lane, self.previous_on(lane, slot), self.next_on(lane, slot));
+        for level in 0..slot.height() + 1 {
+            self.join(list, level, self.previous_on(level, slot), self.next_on(level, slot));
         }
         list.len -= 1;
     }
 
-    fn join(&mut self, list: &mut List, lane: usize, left: Option<SlotId>, right: Option<SlotId>) {
-        let table = &mut self.0[lane];
-        *left.map_or(&mut list.first[lane], |left| &mut table[left.place(lane)].1) =
+    fn join(&mut self, list: &mut List, level: usize, left: Option<SlotId>, right: Option<SlotId>) {
+        let table = &mut self.0[level];
+        *left.map_or(&mut list.first[level], |left| &mut table[left.place(level)].1) =
             Link::to(right);
         match right {
-            Some(right) => table[right.place(lane)].0 = Link::to(left),
-            None if lane == 0 => list.last = Link::to(left),
+            Some(right) => table[right.place(level)].0 = Link::to(left),
+            None if level == 0 => list.last = Link::to(left),
             None => {}
         }
     }

@@ -1,9 +1,9 @@
 //! The bytes of the state that a checkpoint writes: an amendment, and now and then a new base.
 
-use super::{Catalog, Hold};
+use super::Catalog;
 use crate::{
     device::{PAGE_BYTES, whole_pages},
-    layout::{Amendment, Base, BaseId, HoldRecord, PoolId},
+    layout::{Amendment, Base, BaseId, PoolId},
 };
 
 /// A base is made afresh once its amendments have cost this many times its own length. So its two copies
@@ -22,6 +22,12 @@ pub(crate) struct Snapshot {
 impl Snapshot {
     pub fn new(state_bytes: usize) -> Self {
         Self { bytes: vec![0; state_bytes], amendment_offset: 0, len: 0, amended_bytes: 0 }
+    }
+
+    /// The room that a copy of the state needs without any history. This visits every stream and hold.
+    pub fn bytes_min(catalog: &Catalog) -> usize {
+        let base = encode_base(catalog, PoolId(0), false, &mut []);
+        base + PAGE_BYTES + Amendment::bytes_min(catalog.members.as_slice())
     }
 
     /// The most that a copy may take.
@@ -44,10 +50,9 @@ impl Snapshot {
             return false;
         }
         let fits = [true, false].into_iter().any(|history| {
-            catalog.streams.values_mut().for_each(|stream| stream.record.gone.note_base(history));
-            catalog.streams.forget_changes();
-            catalog.holds.forget_changes();
-            let len = catalog.encode_base(pool, history, &mut self.bytes);
+            catalog.streams.begin_base(history);
+            catalog.holds.begin_base();
+            let len = encode_base(catalog, pool, history, &mut self.bytes);
             (self.amendment_offset, self.amended_bytes) = (whole_pages(len), 0);
             self.bytes.get_mut(len..self.amendment_offset).map(|rest| rest.fill(0)).is_some()
                 && self.amend(catalog, pool)
@@ -64,9 +69,9 @@ impl Snapshot {
             pool,
             BaseId::of(&self.bytes),
             totals,
-            members,
+            members.as_slice(),
             streams.map(|(id, stream)| (id, stream.map(|stream| &stream.record))),
-            holds.map(|(number, hold)| (number, hold.and_then(written))),
+            holds,
             &mut self.bytes[self.amendment_offset..],
         );
         self.len = self.amendment_offset + len;
@@ -75,20 +80,8 @@ impl Snapshot {
     }
 }
 
-fn written(hold: &Hold) -> Option<&HoldRecord> {
-    hold.spared.is_none().then_some(&hold.record)
-}
-
-impl Catalog {
-    fn encode_base(&self, pool: PoolId, history: bool, bytes: &mut [u8]) -> usize {
-        let streams = self.streams.values().map(|stream| &stream.record);
-        let holds = self.holds.numbered().filter_map(|(at, hold)| Some((at, written(hold)?)));
-        Base::encode(pool, self.totals.generation, streams, holds, history, bytes)
-    }
-
-    /// The room that a copy of the state needs, without its history. It visits every stream and hold.
-    pub fn state_bytes_min(&self) -> usize {
-        let base = self.encode_base(PoolId(0), false, &mut []);
-        base + PAGE_BYTES + Amendment::bytes_min(&self.members)
-    }
+/// Encodes a base, with or without the streams' history, and returns its length even if it does not fit.
+fn encode_base(catalog: &Catalog, pool: PoolId, history: bool, bytes: &mut [u8]) -> usize {
+    let streams = catalog.streams.iter().map(|stream| &stream.record);
+    Base::encode(pool, catalog.totals.generation, streams, catalog.holds.records(), history, bytes)
 }

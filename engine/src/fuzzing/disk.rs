@@ -12,16 +12,16 @@ use crate::{
     index::Head,
     journal::{Found, merge},
     layout::{
-        Amendment, Base, Bounds, ChunkHeader, ChunkSeq, Directory, Element, Extent, Frame,
-        HEADER_BYTES, JournalSizes, Label, Manifest, PoolId, Record, Run, Slot, State, Superblock,
-        TablePage, bind_blocks, checksum, is_intact, roster,
+        Amendment, Base, Bounds, ChunkHeader, ChunkSeq, CommitBlock, DeviceId, Directory, Element,
+        Extent, HEADER_BYTES, JournalSizes, Label, Manifest, PoolId, Record, Run, Slot, SlotIndex,
+        State, Superblock, TablePage, bind_blocks, checksum, is_intact, roster,
     },
     time::{Spans, Window},
 };
 
 pub(super) const POOL: PoolId = PoolId(7);
-pub(super) const SLOT: Slot = Slot { device: 0, index: 0 };
-pub(super) const PAGE: TablePage = TablePage { pool: POOL, device: 0, number: 0 };
+pub(super) const SLOT: Slot = Slot { device: DeviceId(0), index: SlotIndex(0) };
+pub(super) const PAGE: TablePage = TablePage { pool: POOL, device: DeviceId(0), number: 0 };
 pub(super) const CHUNK_BYTES: usize = 64 << 10;
 pub(super) const ENVELOPE_BYTES: usize = 40;
 const ROSTER_AT: usize = 1024;
@@ -73,7 +73,7 @@ fn superblock(sealed: &[u8]) -> Option<()> {
         return None;
     }
     // The ring goes round once. Each map that it leaves may be written, and so must read back.
-    for index in 0..found.map.slots {
+    for index in found.map.indexes() {
         if found.map.is_condemned(index, &found.profile) {
             found.map.retire(index);
         }
@@ -82,7 +82,7 @@ fn superblock(sealed: &[u8]) -> Option<()> {
             reads_back(&found);
         }
     }
-    let mut places: Vec<_> = (0..found.map.slots).filter_map(|at| found.map.place(at)).collect();
+    let mut places: Vec<_> = found.map.indexes().filter_map(|at| found.map.place(at)).collect();
     places.sort_by_key(|place| place.start);
     let ends = places.iter().flat_map(|place| [place.start, place.end]);
     let area = &found.map.area;
@@ -99,7 +99,9 @@ fn state(sealed: &[u8], rest: &[u8]) -> Option<State> {
     let found = base.amended(Amendment::decode(&rest, POOL).ok()?);
     for stream in &found.streams {
         black_box(stream.schema().names(KeySet(!0)));
-        black_box(stream.gone.iter().flat_map(|gone| gone.times.iter()).collect::<Spans<8>>());
+        black_box(
+            stream.tombstones.iter().flat_map(|gone| gone.times.iter()).collect::<Spans<8>>(),
+        );
     }
     for hold in &found.holds {
         let Some(search) = &hold.search else { continue };
@@ -164,7 +166,7 @@ fn chunk(sealed: &[u8], rest: &[u8]) -> Option<()> {
 }
 
 fn journal(sealed: &[u8]) -> Option<()> {
-    let (frame, mut records) = Frame::decode(sealed, POOL)?;
+    let (frame, mut records) = CommitBlock::decode(sealed, POOL)?;
     let sizes = JournalSizes::new(256 << 10, CHUNK_BYTES);
     let found = vec![Found::new(frame, records)];
     merge(found, ChunkSeq(0), Bounds::default(), sizes).log(frame.device, 0, sizes);

@@ -10,10 +10,11 @@ use crate::{
     frame::{Format, Key, KeySet},
     index::Head,
     layout::{
-        Amendment, Base, BaseId, Bounds, ChunkHeader, ChunkSeq, Coding, DirectoryBuilder, Dropped,
-        Element, Entry, Extent, Fate, Frame, Gone, HEADER_BYTES, HoldRecord, Label, LearnedRate,
-        Manifest, Mark, Member, Partition, Position, Posting, Profile, Record, RingOrder, Run,
-        Search, Shape, StreamId, StreamRecord, Superblock, seal_parity,
+        Amendment, Base, BaseId, Bounds, ChunkHeader, ChunkSeq, Coding, CommitBlock, DeviceId,
+        DirectoryBuilder, Dropped, Element, Entry, Extent, Fate, HEADER_BYTES, HoldRecord, Label,
+        LearnedRate, Manifest, Mark, Member, Partition, Position, Posting, Profile, Record,
+        RingOrder, Run, Search, Shape, SlotIndex, StreamId, StreamRecord, Superblock, Tombstone,
+        seal_parity,
     },
     name::Name,
     time::{Span, Spans, Timestamp, Window},
@@ -56,9 +57,9 @@ fn superblocks() -> Vec<Vec<u8>> {
     let planned = Superblock::plan(POOL, shape, &[("a", &profile), ("b", &profile)]).unwrap();
     let encode = |mut superblock: Superblock| {
         let Superblock { map, profile, .. } = &mut superblock;
-        let slot = map.place(2).unwrap();
+        let slot = map.place(SlotIndex(2)).unwrap();
         profile.add_slow(slot.start + 32_768..slot.start + 36_864);
-        map.retire(2);
+        map.retire(SlotIndex(2));
         map.tidy(profile, drop);
         sealed(&superblock.encode()).to_vec()
     };
@@ -114,7 +115,8 @@ fn state(coding: Coding, encryptor: Option<Encryptor>) -> Vec<u8> {
         queried: vec![Key::LEN],
         rates: vec![LearnedRate { elements: 0..9, frame_rate: 1000 }],
         dropped: vec![Dropped { before_element: 3, count: 1, span }],
-        gone: vec![Gone { elements: 0..2, fate: Fate::Expired, times: Spans::of(span) }].into(),
+        tombstones: vec![Tombstone { elements: 0..2, fate: Fate::Expired, times: Spans::of(span) }]
+            .into(),
         ..StreamRecord::new(STREAM, name(), coding)
     };
     let mut search = Search::new(QUERY, STREAM, &name(), encryptor);
@@ -175,7 +177,7 @@ fn frame(records: &[Record], elements: &[Element<'_>]) -> Vec<u8> {
     };
     let records: Vec<_> = records.iter().map(encode).collect();
     let (bounds, mut page) = (Bounds::default(), [0; PAGE_BYTES]);
-    let frame = Frame { device: 0, page: 0, run: ChunkSeq(0), bounds, position: 0 };
+    let frame = CommitBlock { device: DeviceId(0), page: 0, run: ChunkSeq(0), bounds, position: 0 };
     frame.encode(POOL, records.iter().map(Vec::as_slice), &mut page);
     sealed(&page).into()
 }

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     cipher::{Decryptor, StreamKey},
     index::Head,
-    layout::{Element, Frame, Position, Record, Run, State},
+    layout::{CommitBlock, Element, Position, Record, Run, State},
     query::Sieve,
     time::Window,
 };
@@ -64,7 +64,7 @@ pub(super) fn blocks(sealed: &[u8], rest: &[u8]) -> Option<usize> {
 
 /// A record's elements are stored as a piece's are.
 pub(super) fn elements(sealed: &[u8]) -> Option<usize> {
-    let ((_, mut records), mut count) = (Frame::decode(sealed, POOL)?, 0);
+    let ((_, mut records), mut count) = (CommitBlock::decode(sealed, POOL)?, 0);
     while let Some(record) = Record::first(records) {
         records = &records[record.len()..];
         let Some((Record::Elements { stream, first_element, first_byte, .. }, piece)) =

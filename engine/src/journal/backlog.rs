@@ -18,7 +18,7 @@ pub(crate) struct Backlog {
 
 impl Backlog {
     pub fn new(sizes: JournalSizes, start: u64) -> Self {
-        let bytes = vec![0; sizes.area_bytes + sizes.frame_bytes_max];
+        let bytes = vec![0; sizes.area_bytes + sizes.block_bytes_max];
         Self { bytes, capacity: sizes.area_bytes as u64, start, end: start }
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Backlog;
 use crate::{
     device::{PAGE_BYTES, whole_pages},
-    layout::{Frame, JournalSizes, PoolId},
+    layout::{CommitBlock, JournalSizes, PoolId},
 };
 
 /// A place in the journal, and the page of this copy that follows it.
@@ -69,7 +69,7 @@ impl Log {
     pub fn room(&self, backlog: &Backlog) -> Option<(u64, usize)> {
         let Point { position, mut page } = self.submitted;
         let first = (position < backlog.end).then(|| backlog.record(position).len());
-        let needed = (Frame::HEADER_BYTES + first.unwrap_or(0)).div_ceil(PAGE_BYTES) as u64;
+        let needed = (CommitBlock::HEADER_BYTES + first.unwrap_or(0)).div_ceil(PAGE_BYTES) as u64;
         if page % self.pages + needed > self.pages {
             page = page.next_multiple_of(self.pages);
         }
@@ -86,7 +86,7 @@ impl Log {
     /// Fills `buf` with the next frame, for which there is room. Returns its place in the area.
     pub fn frame(
         &mut self,
-        like: Frame,
+        like: CommitBlock,
         pool: PoolId,
         backlog: &Backlog,
         end: u64,
@@ -94,14 +94,14 @@ impl Log {
     ) -> Range<u64> {
         let (page, room) = self.room(backlog).expect("there is room");
         let (position, mut left) =
-            (self.submitted.position, room.min(buf.len()) - Frame::HEADER_BYTES);
+            (self.submitted.position, room.min(buf.len()) - CommitBlock::HEADER_BYTES);
         let fits =
             |record: &&[u8]| left.checked_sub(record.len()).map(|rest| left = rest).is_some();
         let records = backlog.records(position..end).take_while(fits);
-        let len = Frame { page, position, ..like }.encode(pool, records, buf);
+        let len = CommitBlock { page, position, ..like }.encode(pool, records, buf);
         buf[len..whole_pages(len)].fill(0);
         self.submitted = Point {
-            position: position + (len - Frame::HEADER_BYTES) as u64,
+            position: position + (len - CommitBlock::HEADER_BYTES) as u64,
             page: page + len.div_ceil(PAGE_BYTES) as u64,
         };
         self.unflushed += 1;

@@ -5,19 +5,19 @@ use std::cmp::Reverse;
 use super::{Backlog, Log};
 use crate::{
     device::PAGE_BYTES,
-    layout::{Bounds, ChunkSeq, Frame, JournalSizes, Record},
+    layout::{Bounds, ChunkSeq, CommitBlock, DeviceId, JournalSizes, Record},
 };
 
 pub(crate) struct Found {
-    pub frame: Frame,
+    pub frame: CommitBlock,
     pub records: Vec<u8>,
     /// As it was written.
     pages: u64,
 }
 
 impl Found {
-    pub fn new(frame: Frame, records: &[u8]) -> Self {
-        let pages = (Frame::HEADER_BYTES + records.len()).div_ceil(PAGE_BYTES) as u64;
+    pub fn new(frame: CommitBlock, records: &[u8]) -> Self {
+        let pages = (CommitBlock::HEADER_BYTES + records.len()).div_ceil(PAGE_BYTES) as u64;
         Self { frame, records: records.into(), pages }
     }
 
@@ -86,7 +86,7 @@ pub(crate) fn merge(
 
 impl Merged {
     /// A device's copy, which the state had starting at page `tail`. It goes on from the first record that it lacks.
-    pub fn log(&self, device: u16, tail: u64, sizes: JournalSizes) -> Log {
+    pub fn log(&self, device: DeviceId, tail: u64, sizes: JournalSizes) -> Log {
         let own = || self.frames.iter().filter(|found| found.frame.device == device);
         let head = own().map(Found::end_page).fold(tail, u64::max);
         let needed =

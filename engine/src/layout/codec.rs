@@ -189,6 +189,8 @@ fields!(Timestamp { 0 });
 fields!(Span { least, greatest });
 fields!(super::ChunkSeq { 0 });
 fields!(super::StreamId { 0 });
+fields!(super::DeviceId { 0 });
+fields!(super::SlotIndex { 0 });
 fields!(super::Slot { device, index });
 fields!(std::ops::Range<u64> { start, end });
 

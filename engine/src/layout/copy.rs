@@ -98,8 +98,8 @@ impl Base {
         for (id, change) in streams {
             let old = self.streams.remove(&id);
             let Some((unchanged, mut stream)) = change else { continue };
-            let old = old.iter().flat_map(|old| old.gone.iter()).take(unchanged as usize);
-            stream.gone.splice(..0, old.cloned());
+            let old = old.iter().flat_map(|old| old.tombstones.iter()).take(unchanged as usize);
+            stream.tombstones.splice(..0, old.cloned());
             self.streams.insert(id, stream);
         }
         for (number, hold) in holds {
@@ -138,7 +138,7 @@ impl Amendment {
             for (id, stream) in streams {
                 out.put(&id).put(&stream.is_some());
                 if let Some(stream) = stream {
-                    let unchanged = stream.gone.unchanged();
+                    let unchanged = stream.tombstones.unchanged();
                     stream.put_from(unchanged, out.put(&(unchanged as u32)));
                 }
             }

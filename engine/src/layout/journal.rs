@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::{
-    ChunkSeq, Coding, Context, Extent, Mark, PoolId, Position, StreamId,
+    ChunkSeq, Coding, Context, DeviceId, Extent, Mark, PoolId, Position, StreamId,
     codec::{self, Out, Varint, are_counts, fields, take},
 };
 use crate::{
@@ -31,8 +31,8 @@ pub(crate) struct Bounds {
 fields!(Bounds { start, durable, run_start });
 
 #[derive(Clone, Copy)]
-pub(crate) struct Frame {
-    pub device: u16,
+pub(crate) struct CommitBlock {
+    pub device: DeviceId,
     /// Pages are counted on as the ring wraps.
     pub page: u64,
     /// The first chunk number of the run that wrote it.
@@ -42,9 +42,9 @@ pub(crate) struct Frame {
     pub position: u64,
 }
 
-fields!(Frame { device, page, run, bounds, position }, counts: page, position);
+fields!(CommitBlock { device, page, run, bounds, position }, counts: page, position);
 
-impl Frame {
+impl CommitBlock {
     pub const HEADER_BYTES: usize = codec::ENVELOPE_BYTES + 50;
 
     /// Returns its length.
@@ -332,7 +332,7 @@ pub(crate) struct JournalSizes {
     pub piece_bytes: usize,
     /// A source's flush of more than this has a slot of its own.
     pub flush_bytes_max: usize,
-    pub frame_bytes_max: usize,
+    pub block_bytes_max: usize,
 }
 
 impl JournalSizes {
@@ -343,7 +343,7 @@ impl JournalSizes {
             element_bytes_max,
             piece_bytes: (chunk_bytes / 8).min(element_bytes_max),
             flush_bytes_max: (chunk_bytes / 2).min(area_bytes / 4).min(16 << 20),
-            frame_bytes_max: crate::device::whole_pages(element_bytes_max + 1024),
+            block_bytes_max: crate::device::whole_pages(element_bytes_max + 1024),
         }
     }
 }

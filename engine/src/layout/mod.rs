@@ -7,7 +7,6 @@ mod copy;
 mod directory;
 mod format;
 mod journal;
-mod past;
 mod period;
 mod profile;
 mod slot_map;
@@ -17,6 +16,7 @@ mod superblock;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tombstones;
 
 pub(crate) use chunk::{ChunkHeader, Extent, HEADER_BYTES, Precision};
 pub(crate) use codec::Undecodable;
@@ -24,13 +24,13 @@ pub(crate) use context::{Context, Position};
 pub(crate) use copy::{Amendment, Base, BaseId};
 pub(crate) use directory::{Block, Directory, DirectoryBuilder, Mark, bind_blocks, elements_of};
 pub(crate) use format::{Coding, IDENTITY_BYTES_MAX, identity_bytes};
-pub(crate) use journal::{Bounds, Element, Frame, JournalSizes, Label, Record, Run};
+pub(crate) use journal::{Bounds, CommitBlock, Element, JournalSizes, Label, Record, Run};
 pub(crate) use period::{Manifest, Partition, Posting};
 pub use profile::{Profile, Zone};
 pub(crate) use slot_map::SlotMap;
 pub(crate) use state::{
-    Counters, Dropped, Fate, Gone, HoldRecord, LearnedRate, Member, Restart, Role, Search, State,
-    StateTotals, StreamRecord,
+    Counters, Dropped, Fate, HoldRecord, LearnedRate, Member, Restart, Role, Search, State,
+    StateTotals, StreamRecord, Tombstone,
 };
 pub(crate) use stripe::{is_intact, roster, seal_parity, unbound};
 pub use superblock::RingOrder;
@@ -99,11 +99,32 @@ impl StreamId {
     }
 }
 
-/// The place of one chunk.
+/// A member's number in its pool. Members are numbered from zero as they join, and no number is reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct DeviceId(pub u16);
+
+impl DeviceId {
+    /// The device's position in a table that has an entry for every member.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+impl std::fmt::Display for DeviceId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A slot's number on its own device, which the device's [`SlotMap`] turns into a byte offset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SlotIndex(pub u32);
+
+/// The place of one chunk in the pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Slot {
-    pub device: u16,
-    pub index: u32,
+    pub device: DeviceId,
+    pub index: SlotIndex,
 }
 
 pub(crate) fn checksum(bytes: &[u8]) -> u32 {

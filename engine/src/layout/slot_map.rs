@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::{Profile, codec::fields};
+use super::{Profile, SlotIndex, codec::fields};
 
 /// Slots with consecutive numbers that lie side by side.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,8 +68,13 @@ impl SlotMap {
     }
 
     /// The slot's bytes, unless it is out of use.
-    pub fn place(&self, index: u32) -> Option<Range<u64>> {
-        self.logical(index).map(|bytes| self.mirror(bytes))
+    pub fn place(&self, index: SlotIndex) -> Option<Range<u64>> {
+        self.logical(index.0).map(|bytes| self.mirror(bytes))
+    }
+
+    /// Every slot number, whether it is in use or not.
+    pub fn indexes(&self) -> impl Iterator<Item = SlotIndex> + use<> {
+        (0..self.slots).map(SlotIndex)
     }
 
     /// Turns the device's offsets into the map's, or back.
@@ -91,12 +96,12 @@ impl SlotMap {
     pub fn upward(
         &self,
         bytes: Range<u64>,
-    ) -> impl Iterator<Item = impl Iterator<Item = u32>> + '_ {
+    ) -> impl Iterator<Item = impl Iterator<Item = SlotIndex>> + '_ {
         let is_mirrored = self.is_mirrored;
         self.within(self.mirror(bytes)).map(move |slots| {
-            slots.clone().map(
-                move |index| if is_mirrored { slots.start + slots.end - 1 - index } else { index },
-            )
+            slots.clone().map(move |index| {
+                SlotIndex(if is_mirrored { slots.start + slots.end - 1 - index } else { index })
+            })
         })
     }
 
@@ -131,7 +136,7 @@ impl SlotMap {
     }
 
     /// Whether the slot has come to lie in a region that the profile leaves out, and can be retired.
-    pub fn is_condemned(&self, index: u32, profile: &Profile) -> bool {
+    pub fn is_condemned(&self, index: SlotIndex, profile: &Profile) -> bool {
         let overlaps = |place: Range<u64>| {
             profile.avoided().any(|bad| bad.start < place.end && place.start < bad.end)
         };
@@ -139,7 +144,7 @@ impl SlotMap {
     }
 
     /// Takes a slot out of use.
-    pub fn retire(&mut self, index: u32) {
+    pub fn retire(&mut self, SlotIndex(index): SlotIndex) {
         let (Some(at), Some(place)) = (self.run_of(index), self.logical(index)) else { return };
         let Run { first, slots, offset } = self.runs[at];
         let before = Run { first, slots: index - first, offset };
@@ -173,7 +178,7 @@ impl SlotMap {
         gaps(self.area.clone(), taken.into_iter()).collect()
     }
 
-    fn fill_gaps(&mut self, profile: &Profile, mut enlist: impl FnMut(u32)) {
+    fn fill_gaps(&mut self, profile: &Profile, mut enlist: impl FnMut(SlotIndex)) {
         for mut gap in self.spare(profile) {
             while self.runs.len() < Self::RUNS_MAX / 2 {
                 let numbers =
@@ -186,7 +191,7 @@ impl SlotMap {
                 }
                 let run =
                     Run { first: unused.start as u32, slots: slots as u32, offset: gap.start };
-                (run.first..run.first + run.slots).for_each(&mut enlist);
+                (run.first..run.first + run.slots).map(SlotIndex).for_each(&mut enlist);
                 gap.start = self.end(&run);
                 self.insert(run);
             }
@@ -194,16 +199,15 @@ impl SlotMap {
     }
 
     /// Unless slots are moving, makes new ones where there is room, and starts the next move.
-    pub fn tidy(&mut self, profile: &Profile, enlist: impl FnMut(u32)) {
+    pub fn tidy(&mut self, profile: &Profile, enlist: impl FnMut(SlotIndex)) {
         if self.back_bytes > 0 {
             return;
         }
         self.fill_gaps(profile, enlist);
         let follower = |gap: Range<u64>| {
-            let run = self
-                .runs
-                .iter()
-                .find(|run| run.offset == gap.end && !self.is_condemned(run.first, profile))?;
+            let run = self.runs.iter().find(|run| {
+                run.offset == gap.end && !self.is_condemned(SlotIndex(run.first), profile)
+            })?;
             Some((run.first, gap.end - gap.start))
         };
         (self.moving, self.back_bytes) =
@@ -215,9 +219,9 @@ impl SlotMap {
     }
 
     /// The slots that are still to move, in the order they must, each with its new offset.
-    pub fn moves(&self) -> impl Iterator<Item = (u32, u64)> + '_ {
+    pub fn moves(&self) -> impl Iterator<Item = (SlotIndex, u64)> + '_ {
         self.logical_moves().map(|(index, offset)| {
-            (index, self.mirror(offset..offset + u64::from(self.chunk_bytes)).start)
+            (SlotIndex(index), self.mirror(offset..offset + u64::from(self.chunk_bytes)).start)
         })
     }
 
@@ -228,7 +232,7 @@ impl SlotMap {
     }
 
     /// Moves the slot if it is the next to move, and says whether it was.
-    pub fn advance(&mut self, index: u32) -> bool {
+    pub fn advance(&mut self, SlotIndex(index): SlotIndex) -> bool {
         let mut moves = self.logical_moves();
         let (Some((next, offset)), is_last) = (moves.next(), moves.next().is_none()) else {
             return false;
@@ -236,7 +240,7 @@ impl SlotMap {
         drop(moves);
         if next == index {
             let back_bytes = self.back_bytes;
-            self.retire(index);
+            self.retire(SlotIndex(index));
             self.insert(Run { first: index, slots: 1, offset });
             (self.moving, self.back_bytes) = if is_last { (0, 0) } else { (index + 1, back_bytes) };
         }
@@ -286,12 +290,12 @@ mod tests {
     use super::*;
 
     fn starts(map: &SlotMap) -> Vec<Option<u64>> {
-        (0..map.slots).map(|index| map.place(index).map(|place| place.start)).collect()
+        map.indexes().map(|index| map.place(index).map(|place| place.start)).collect()
     }
 
     /// One turn of the ring, with a checkpoint before each write.
     fn turn(map: &mut SlotMap, profile: &Profile) {
-        for index in 0..map.slots {
+        for index in map.indexes() {
             map.tidy(profile, |_| {});
             if map.is_condemned(index, profile) {
                 map.retire(index);

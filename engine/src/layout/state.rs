@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{
     Bounds, ChunkSeq, Coding, Context, StreamId,
     codec::{Field, Out, codes, fields, take},
-    past::Past,
+    tombstones::Tombstones,
 };
 use crate::{
     cipher::{Decryptor, Encryptor, KeyCheck, TRAILER_BYTES},
@@ -124,13 +124,13 @@ codes!(Fate { 0 => Fate::Expired, 1 => Fate::Lost });
 
 /// A run of elements that were stored and no longer are.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Gone {
+pub(crate) struct Tombstone {
     pub elements: Range<u64>,
     pub fate: Fate,
     pub times: Spans<8>,
 }
 
-fields!(Gone { elements, fate, times });
+fields!(Tombstone { elements, fate, times });
 
 /// A run of the engine that lacked a device, and the element from which a stream then went on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -164,7 +164,7 @@ pub(crate) struct StreamRecord {
     pub queried: Vec<Key>,
     pub rates: Vec<LearnedRate>,
     pub dropped: Vec<Dropped>,
-    pub gone: Past,
+    pub tombstones: Tombstones,
     pub restarts: Vec<Restart>,
 }
 
@@ -191,7 +191,7 @@ impl Field for StreamRecord {
                 .filter(|keys: &Vec<Key>| keys.iter().all(|key| usize::from(key.0) < Key::COUNT))?,
             rates: take(input)?,
             dropped: take(input)?,
-            gone: take::<Vec<_>>(input)?.into(),
+            tombstones: take::<Vec<_>>(input)?.into(),
             restarts: take(input)?,
         })
     }
@@ -199,7 +199,7 @@ impl Field for StreamRecord {
 
 impl StreamRecord {
     pub fn new(id: StreamId, name: Name, Coding { format, key_check }: Coding) -> Self {
-        let (supplied, indexed, queried, rates, dropped, gone, restarts) = Default::default();
+        let (supplied, indexed, queried, rates, dropped, tombstones, restarts) = Default::default();
         Self {
             id,
             name,
@@ -215,7 +215,7 @@ impl StreamRecord {
             queried,
             rates,
             dropped,
-            gone,
+            tombstones,
             restarts,
         }
     }
@@ -230,7 +230,7 @@ impl StreamRecord {
 
     /// All but the runs that have gone before this one.
     pub(super) fn put_from(&self, run: usize, out: &mut Out<'_>) {
-        self.put_bare(out).put(&self.rates).put(&self.dropped).list(self.gone[run..].iter());
+        self.put_bare(out).put(&self.rates).put(&self.dropped).list(self.tombstones[run..].iter());
         out.put(&self.restarts);
     }
 

@@ -7,7 +7,7 @@
 use bytesize::ByteSize;
 
 use super::{
-    ENTRIES_PER_PAGE, JournalSizes, PoolId, Profile, SlotMap, Undecodable,
+    DeviceId, ENTRIES_PER_PAGE, JournalSizes, PoolId, Profile, SlotIndex, SlotMap, Undecodable,
     codec::{self, codes, take},
 };
 use crate::{
@@ -64,7 +64,7 @@ pub(crate) struct Superblock {
     /// The two copies are rewritten in turn, and the one with the higher generation counts.
     pub generation: u64,
     /// This device's number, and how many members the pool had had when it joined.
-    pub device: u16,
+    pub device: DeviceId,
     pub members: u16,
     /// The room for one copy of the state, the same on every member.
     pub state_bytes: u32,
@@ -123,7 +123,7 @@ impl Superblock {
             parity,
             order,
             generation: 0,
-            device: 0,
+            device: DeviceId(0),
             members,
             state_bytes,
             journal_bytes: journal_bytes as u32,
@@ -133,7 +133,7 @@ impl Superblock {
         };
         devices
             .iter()
-            .zip(0..)
+            .zip((0..).map(DeviceId))
             .map(|(&(name, profile), device)| {
                 Self { device, ..like.clone() }.for_another(name, profile)
             })
@@ -153,7 +153,7 @@ impl Superblock {
         let area = self.table_offset(slots.div_ceil(ENTRIES_PER_PAGE as u64) as u32)
             ..device_bytes.saturating_sub(ends).max(ends);
         let is_mirrored =
-            matches!(self.order, RingOrder::Reversed | RingOrder::Both) && self.device % 2 == 1;
+            matches!(self.order, RingOrder::Reversed | RingOrder::Both) && self.device.0 % 2 == 1;
         let map = SlotMap::new(chunk_bytes, slots as u32, area, is_mirrored, profile);
         if map.usable(profile) < Self::SLOTS_MIN {
             let ([size, chunk], advice) = (
@@ -170,13 +170,10 @@ impl Superblock {
     }
 
     /// The slot at which the ring starts on this device.
-    pub fn first_slot(&self) -> u32 {
+    pub fn first_slot(&self) -> SlotIndex {
         let is_shifted = matches!(self.order, RingOrder::Shifted | RingOrder::Both);
-        if is_shifted {
-            (u64::from(self.map.slots) * u64::from(self.device) / u64::from(self.members)) as u32
-        } else {
-            0
-        }
+        let shift = u64::from(self.map.slots) * u64::from(self.device.0) / u64::from(self.members);
+        SlotIndex(if is_shifted { shift as u32 } else { 0 })
     }
 
     /// Where the two copies are on a device of this size.
@@ -214,7 +211,7 @@ impl Superblock {
     }
 
     /// Where a slot that is in use starts.
-    pub fn slot_offset(&self, index: u32) -> u64 {
+    pub fn slot_offset(&self, index: SlotIndex) -> u64 {
         self.map.place(index).expect("the slot is in use").start
     }
 
@@ -257,7 +254,7 @@ impl Superblock {
 
     fn is_sound(&self) -> bool {
         let (map, tail) = (&self.map, OWN_BYTES + u64::from(self.state_bytes));
-        self.device < self.members
+        self.device.0 < self.members
             && codec::are_counts([self.device_bytes])
             && usize::from(self.members) <= Self::MEMBERS_MAX
             && usize::from(self.parity) <= PARITY_MAX
@@ -292,7 +289,8 @@ mod tests {
             let planned =
                 Superblock::plan(PoolId(1), shape(chunk), &[("d", &profile)]).unwrap().remove(0);
             assert!(
-                planned.slot_offset(planned.map.slots - 1) + chunk <= planned.state_offsets()[1]
+                planned.slot_offset(SlotIndex(planned.map.slots - 1)) + chunk
+                    <= planned.state_offsets()[1]
             );
             assert_eq!(Superblock::decode(&planned.encode()), Ok(planned));
         }
@@ -306,7 +304,7 @@ mod tests {
         let mut planned =
             Superblock::plan(PoolId(1), shape(1 << 20), &[("d", &profile)]).unwrap().remove(0);
         (0..SlotMap::RUNS_MAX - Profile::SLOW_MAX - 1)
-            .for_each(|n| planned.map.retire(2 * n as u32 + 1));
+            .for_each(|n| planned.map.retire(SlotIndex(2 * n as u32 + 1)));
         assert_eq!(Superblock::decode(&planned.encode()), Ok(planned));
     }
 }

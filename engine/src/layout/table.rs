@@ -1,7 +1,7 @@
 //! The catalog's checkpoint: a table of a device's slots, in pages that each stand alone.
 
 use super::{
-    ChunkSeq, Extent, PoolId, Undecodable,
+    ChunkSeq, DeviceId, Extent, PoolId, Undecodable,
     codec::{self, fields, take},
 };
 
@@ -27,7 +27,7 @@ impl Entry {
 #[derive(Clone, Copy)]
 pub(crate) struct TablePage {
     pub pool: PoolId,
-    pub device: u16,
+    pub device: DeviceId,
     pub number: u32,
 }
 

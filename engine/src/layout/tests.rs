@@ -17,7 +17,8 @@ fn a_count_that_would_overflow_when_added_to_is_refused() {
     for (a, b, is_sound) in [(1 << 60, 1 << 60, true), (u64::MAX, 0, false), (0, u64::MAX, false)] {
         let (first_element, first_byte, bounds) = (a, b, Bounds::default());
         let extent = Extent { first_element, first_byte, ..Extent::EMPTY };
-        let frame = Frame { device: 0, page: a, run: ChunkSeq(0), bounds, position: b };
+        let frame =
+            CommitBlock { device: DeviceId(0), page: a, run: ChunkSeq(0), bounds, position: b };
         let record = Record::Elements { stream: StreamId(1), first_element, first_byte, back: 0 };
         let mut bytes = [0; Record::OVERHEAD];
         let len = record.encode(std::iter::empty(), &mut bytes);
@@ -56,7 +57,8 @@ fn a_page_of_the_table_with_a_chunk_larger_than_a_slot_is_refused() {
     ] {
         let extent =
             Extent { elements: 1, payload_bytes, directory_bytes, position, ..Extent::EMPTY };
-        let (table, mut page) = (TablePage { pool: PoolId(1), device: 0, number: 0 }, [0; 4096]);
+        let (table, mut page) =
+            (TablePage { pool: PoolId(1), device: DeviceId(0), number: 0 }, [0; 4096]);
         table.encode(ChunkSeq(0), [Entry { extent, ..Entry::EMPTY }].into_iter(), &mut page);
         assert_eq!(table.decode(&page, 64 << 10).is_ok(), fits);
     }

@@ -11,7 +11,8 @@ use crate::{
     },
     error::{Error, Result, bail},
     layout::{
-        Member, PoolId, Profile, RingOrder, Role, Shape, State, Superblock, TablePage, Undecodable,
+        DeviceId, Member, PoolId, Profile, RingOrder, Role, Shape, State, Superblock, TablePage,
+        Undecodable,
     },
     profile::{Effort, chunk_bytes_for, measure},
     time::Clock,
@@ -83,7 +84,7 @@ impl NewPool {
             bail!(Invalid, "a pool has at most {} devices, not {members}", Superblock::MEMBERS_MAX);
         }
         for (name, profile) in own {
-            let (device, members) = (all.len() as u16, members as u16);
+            let (device, members) = (DeviceId(all.len() as u16), members as u16);
             all.push(Superblock { device, members, ..all[0].clone() }.for_another(name, profile)?);
         }
         Ok(all)

@@ -9,7 +9,7 @@ use super::{Pool, Repaired, create, reader::PAUSE, start};
 use crate::{
     device::{self, Address, Arena, Blocking, Device, make_file},
     error::{Error, Result, bail, error},
-    layout::{Profile, Role},
+    layout::{DeviceId, Profile, Role},
     scheduler::{Drive, Wanted},
     status::DeviceState,
 };
@@ -80,7 +80,7 @@ impl Pool {
     }
 
     /// The member that `name` means: its path, or its number as `status` has it.
-    pub(super) fn member(&self, name: &Path) -> Result<(usize, DeviceState)> {
+    pub(super) fn member(&self, name: &Path) -> Result<(DeviceId, DeviceState)> {
         let devices = self.status()?.devices;
         let number = name.to_str().and_then(|text| text.parse().ok());
         let found = devices
@@ -101,7 +101,7 @@ impl Pool {
                 name.display()
             )
         })?;
-        Ok((number.into(), found.state))
+        Ok((DeviceId(number), found.state))
     }
 
     /// Takes a device out of the pool, by its path or its number, whether it is there or not.
@@ -144,7 +144,7 @@ impl Pool {
         progress: impl FnMut(u64, u64) -> bool,
     ) -> Result<Repaired> {
         let (member, state) = self.member(old)?;
-        let role = self.link.ask(move |store, _| Ok(store.catalog.members[member].role))?;
+        let role = self.link.ask(move |store, _| Ok(store.catalog.members()[member].role))?;
         let new = &NewDevice { journal: new.journal || role == Role::Journal, ..new.clone() };
         if !Address::is_same(old, &new.path) {
             self.add_device(new)?;
@@ -165,7 +165,7 @@ impl Pool {
     }
 
     /// Closes a member's device, and returns it if it can still be written.
-    fn let_go(&self, member: usize) -> Result<Option<Device>> {
+    fn let_go(&self, member: DeviceId) -> Result<Option<Device>> {
         loop {
             match self.link.ask(move |store, _| Ok(store.let_go(member)))? {
                 Some(handed) => {
@@ -176,7 +176,7 @@ impl Pool {
         }
     }
 
-    fn expel(&self, member: usize, path: &Path) -> Result<()> {
+    fn expel(&self, member: DeviceId, path: &Path) -> Result<()> {
         let handed = self.let_go(member)?;
         self.link.call(move |store, _, reply| store.expel(member, reply))?;
         self.forget_path(path);

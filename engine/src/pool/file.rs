@@ -37,8 +37,8 @@ impl Pool {
     pub fn file(&self, stream: &str) -> Result<StreamFile> {
         let name = stream.to_owned();
         let (id, position) = self.link.ask(move |store, _| {
-            let id = store.catalog.find_stream(&name)?.record.id;
-            Ok((id, store.catalog.first_byte(id)))
+            let id = store.catalog.streams().find(&name)?.record.id;
+            Ok((id, store.catalog.contents(id).first_byte()))
         })?;
         Ok(StreamFile {
             link: self.link.clone(),
@@ -67,8 +67,10 @@ impl StreamFile {
         let (stream, hint, position) = (self.stream, self.hint, self.position);
         let wanted = position..position.saturating_add(self.ahead_bytes);
         let (opened, end, hint) = self.link.ask(move |store, now| {
-            let (end, (elements, hint)) =
-                (store.end_byte(stream, now), store.catalog.find_bytes(stream, wanted, hint));
+            let (end, (elements, hint)) = (
+                store.end_byte(stream, now),
+                store.catalog.contents(stream).find_bytes(wanted, hint),
+            );
             Ok((store.open_elements(stream, elements, now)?, end, hint))
         })?;
         self.bytes.clear();
@@ -93,8 +95,9 @@ impl StreamFile {
             }
         }
         if position < end && self.buffered().is_empty() {
-            let next =
-                self.link.ask(move |store, _| Ok(store.catalog.byte_after(stream, position)))?;
+            let next = self
+                .link
+                .ask(move |store, _| Ok(store.catalog.contents(stream).byte_after(position)))?;
             return self.missing(next.unwrap_or(end));
         }
         Ok(())

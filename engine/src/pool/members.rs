@@ -78,7 +78,7 @@ impl Members {
     /// Sets aside the devices that the state does not count as members.
     pub fn dismiss_strangers(&mut self, roll: &[crate::layout::Member]) -> Result<()> {
         let is_stranger = |member: &mut Member| {
-            roll.get(usize::from(member.superblock.device))
+            roll.get(member.superblock.device.index())
                 .is_none_or(|entry| entry.role == crate::layout::Role::Removed)
         };
         for Member { io, .. } in self.present.extract_if(.., is_stranger) {

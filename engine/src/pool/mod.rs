@@ -242,7 +242,7 @@ impl Pool {
     pub fn stream(&self, name: &str) -> Result<Option<StreamStatus>> {
         let name = name.to_owned();
         self.link.ask(move |store, now| {
-            let id = store.catalog.named(&name).map(|stream| stream.record.id);
+            let id = store.catalog.streams().named(&name).map(|stream| stream.record.id);
             Ok(id.map(|id| store.stream_status(id, now)))
         })
     }
@@ -277,7 +277,7 @@ impl Pool {
                 .get(at)
                 .cloned()
                 .unwrap_or((String::new(), "this member of the pool is not listed".into()));
-            DeviceStatus::missing(path, absent.get(at).map(|&number| number as u16), why)
+            DeviceStatus::missing(path, absent.get(at).map(|number| number.0), why)
         }));
         status.memory_bytes = self.arena.bytes() as u64;
         status.hugepages = match self.arena.pages() {

@@ -7,7 +7,7 @@ use super::{
     mend::{Mended, Whole},
 };
 use crate::{
-    catalog::{Home, Piece},
+    catalog::{Home, Piece, recovery},
     error::Result,
     layout::{ChunkSeq, Directory, Extent, Label, StreamId},
     query::Place,
@@ -32,8 +32,11 @@ impl Link {
     /// A piece's elements, as `Element::all` reads them.
     pub(super) fn read_piece(self: &Arc<Self>, stream: StreamId, piece: Piece) -> Result<Fetch> {
         let is_same = move |store: &crate::scheduler::Store| {
-            let now =
-                store.catalog.stream(stream).and_then(|found| found.piece(piece.run.first_element));
+            let now = store
+                .catalog
+                .streams()
+                .get(stream)
+                .and_then(|found| found.pieces().starting_at(piece.run.first_element));
             now.is_some_and(|now| now.home == piece.home)
         };
         let number = match piece.home {
@@ -49,7 +52,7 @@ impl Link {
         };
         let (opened, slot) = self.ask(move |store, now| {
             let opened = store.open_elements(StreamId::SHARED, number..number + 1, now)?;
-            Ok((opened, store.catalog.shared_slot(number)))
+            Ok((opened, store.catalog.streams().shared_slot(store.catalog.ring(), number)))
         })?;
         let mut reader = Reader::new(self.clone(), opened, None, false)?;
         reader.hint = slot;
@@ -89,9 +92,9 @@ impl Link {
             found.sort_by_key(|(chunk, _)| chunk.start);
             self.ask(|store, _| {
                 let parity = store.parity();
-                found
-                    .into_iter()
-                    .for_each(|(chunk, labels)| store.catalog.load_shared(chunk, labels, parity));
+                found.into_iter().for_each(|(chunk, labels)| {
+                    recovery::load_shared(&mut store.catalog, chunk, labels, parity)
+                });
                 Ok(())
             })?;
         }

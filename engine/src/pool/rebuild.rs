@@ -13,7 +13,7 @@ use crate::{
     catalog::Catalog,
     device::Loan,
     error::{Result, bail},
-    layout::{ChunkSeq, Extent, StreamId, bind_blocks},
+    layout::{ChunkSeq, DeviceId, Extent, StreamId, bind_blocks},
     parity::Encoder,
     query::{Gap, GapKind},
     scheduler::{Part, Repair, Stripe, Wanted},
@@ -70,11 +70,12 @@ impl Pool {
 /// What users miss if this chunk is lost, with each stream's name. What an index has lost is only scanned.
 fn losses(catalog: &Catalog, chunk: &Extent) -> Vec<(String, Gap)> {
     let own = catalog
-        .stream(chunk.stream)
+        .streams()
+        .get(chunk.stream)
         .filter(|_| !chunk.stream.is_index())
         .map(|stream| (stream, *chunk));
     let lodged = (chunk.stream == StreamId::SHARED)
-        .then(|| catalog.lodged(chunk.element_range(), &|_| true));
+        .then(|| catalog.streams().shared_pieces(chunk.element_range(), &|_| true));
     let pieces = lodged
         .into_iter()
         .flatten()
@@ -102,8 +103,8 @@ impl Link {
         wanted: Wanted,
         mut progress: impl FnMut(u64, u64) -> bool,
     ) -> Result<Repaired> {
-        let (total, seq) =
-            self.ask(move |store, _| Ok((store.chunks_to_walk(wanted), store.catalog.totals.seq)))?;
+        let (total, seq) = self
+            .ask(move |store, _| Ok((store.chunks_to_walk(wanted), store.catalog.totals().seq)))?;
         let (mut repaired, mut cursor, mut done) =
             (Repaired::default(), Some((StreamId(0), 0, None)), 0);
         while let Some(from) = cursor {
@@ -206,7 +207,7 @@ impl Link {
         &self,
         chunk: Loan,
         extent: Extent,
-        avoid: Vec<u16>,
+        avoid: Vec<DeviceId>,
         repaired: &mut Repaired,
     ) -> Result<()> {
         repaired.written += 1;

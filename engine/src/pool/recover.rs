@@ -5,13 +5,16 @@ use super::{
     states::read_states,
 };
 use crate::{
-    catalog::{Catalog, Draft, Lease, SlotId},
+    catalog::{
+        Catalog, Lease, SlotId,
+        recovery::{self, Draft},
+    },
     device::{Buf, Completion, Op, PAGE_BYTES},
     error::{Error, Result, bail},
     journal::Merged,
     layout::{
-        ChunkHeader, ENTRIES_PER_PAGE, HEADER_BYTES, Role, Slot, State, Superblock, TablePage,
-        is_intact,
+        ChunkHeader, ENTRIES_PER_PAGE, HEADER_BYTES, Role, Slot, SlotIndex, State, Superblock,
+        TablePage, is_intact,
     },
     notice::Notices,
 };
@@ -68,16 +71,18 @@ pub(super) fn recover(
 
     if doubtful.iter().any(|slots| !slots.is_empty()) {
         check_chunks(members, &mut catalog)?;
-        catalog.changed = true;
+        catalog.mark_changed();
     }
-    catalog.explain_hidden_gaps(enrolled - members.len());
+    recovery::explain_hidden_gaps(&mut catalog, enrolled - members.len());
     // With a state that is stale or lost, there is no telling which shared chunks the journal still covers.
     if has_state && journal.backlog.start == recorded.start {
-        catalog.drop_shared_from(shared_end);
+        recovery::drop_shared_from(&mut catalog, shared_end);
     }
-    catalog.changed |= has_appended;
+    if has_appended {
+        catalog.mark_changed();
+    }
     // A run that lacks a member leaves the others too far ahead to pass for a checkpoint cut short.
-    catalog.totals.generation +=
+    catalog.totals_mut().generation +=
         u64::from(members.iter().filter(|member| member.failure.is_none()).count() < enrolled);
     Ok(catalog)
 }
@@ -86,7 +91,7 @@ pub(super) fn recover(
 fn follow_move(Member { io, superblock, .. }: &mut Member) {
     let Superblock { pool, device, map, .. } = superblock;
     loop {
-        let mut has_moved = |&(index, offset): &(u32, u64)| {
+        let mut has_moved = |&(index, offset): &(SlotIndex, u64)| {
             let decode = |page: Vec<u8>| {
                 ChunkHeader::decode(
                     &page,
@@ -130,7 +135,7 @@ fn latest_state(members: &mut [Member]) -> Result<Option<State>> {
         if !is_shared
             && state
                 .members
-                .get(usize::from(member.superblock.device))
+                .get(member.superblock.device.index())
                 .is_some_and(|known| known.role != Role::Removed && own > known.generation + 1)
         {
             let (a, b) = (&members[author].io.device.path, &member.io.device.path);
@@ -144,7 +149,7 @@ fn latest_state(members: &mut [Member]) -> Result<Option<State>> {
 }
 
 /// Reads the devices' tables side by side. Returns the slots of each of which its table may be wrong.
-fn load_tables(members: &mut [Member], draft: &mut Draft, has_state: bool) -> Vec<Vec<u32>> {
+fn load_tables(members: &mut [Member], draft: &mut Draft, has_state: bool) -> Vec<Vec<SlotIndex>> {
     let mut doubtful = vec![Vec::new(); members.len()];
     let longest = members.iter().map(|member| member.superblock.table_pages()).max().unwrap_or(0);
     for first in (0..longest).step_by(TABLE_PAGES_AT_ONCE as usize) {
@@ -176,7 +181,7 @@ fn load_page(
     number: u32,
     page: Option<&[u8]>,
     draft: &mut Draft,
-    mut note: impl FnMut(u32, bool),
+    mut note: impl FnMut(SlotIndex, bool),
 ) {
     let (pool, device) = (*pool, *device);
     let decoded = page.and_then(|page| {
@@ -184,7 +189,7 @@ fn load_page(
     });
     decoded.iter().for_each(|(expired_through, _)| draft.note_expiry(*expired_through));
     let start = number * ENTRIES_PER_PAGE as u32;
-    for (at, index) in (start..map.slots).take(ENTRIES_PER_PAGE).enumerate() {
+    for (at, index) in (start..map.slots).map(SlotIndex).take(ENTRIES_PER_PAGE).enumerate() {
         let (slot, entry) = (Slot { device, index }, decoded.as_ref().map(|(_, all)| all[at]));
         if map.place(index).is_none() {
             draft.leave_out(slot, entry);
@@ -198,11 +203,11 @@ fn load_page(
     }
 }
 
-fn load_headers(member: &mut Member, slots: &[u32], draft: &mut Draft) -> Result<()> {
+fn load_headers(member: &mut Member, slots: &[SlotIndex], draft: &mut Draft) -> Result<()> {
     let Member { io, superblock, .. } = member;
-    let offsets = slots.iter().map(|&index| (index.into(), superblock.slot_offset(index)));
+    let offsets = slots.iter().map(|&index| (index.0.into(), superblock.slot_offset(index)));
     let read = io.read_each(offsets, HEADER_BYTES, |index, page| {
-        let slot = Slot { device: superblock.device, index: index as u32 };
+        let slot = Slot { device: superblock.device, index: SlotIndex(index as u32) };
         if let Ok(header) =
             ChunkHeader::decode(page, superblock.pool, slot, superblock.chunk_bytes())
         {
@@ -219,12 +224,12 @@ fn check_chunks(members: &mut [Member], catalog: &mut Catalog) -> Result<()> {
         buffers.map_err(|cause| Error::io("cannot get memory to check chunks", cause))?.pop();
     // After a kill, what is about to be read may be only in a cache, and would not outlast a power cut.
     members.iter_mut().for_each(Member::flush);
-    let (ring, durable_before) = (&catalog.ring, catalog.totals.durable_before);
+    let (ring, durable_before) = (catalog.ring(), catalog.totals().durable_before);
     let is_unsettled =
         |id: &SlotId| ring[*id].seq >= durable_before && !ring[*id].extent.is_empty();
     let mut torn = Vec::new();
     for member in members {
-        let device = usize::from(member.superblock.device);
+        let device = member.superblock.device;
         torn.extend(
             ring.slots(device)
                 .filter(is_unsettled)
@@ -243,7 +248,7 @@ fn check_chunks(members: &mut [Member], catalog: &mut Catalog) -> Result<()> {
             }
         }
     }
-    let missed = catalog.discard_all_torn(torn);
+    let missed = recovery::discard_torn(catalog, torn);
     if missed > 0 {
         tracing::warn!(
             "the pool was not closed, and {missed} chunks that were being written then are incomplete"
@@ -253,7 +258,8 @@ fn check_chunks(members: &mut [Member], catalog: &mut Catalog) -> Result<()> {
 }
 
 fn is_whole(member: &mut Member, catalog: &Catalog, id: SlotId, buf: &mut Option<Buf>) -> bool {
-    let (record, slot, pool) = (&catalog.ring[id], catalog.ring.slot(id), member.superblock.pool);
+    let (record, slot, pool) =
+        (&catalog.ring()[id], catalog.ring().slot(id), member.superblock.pool);
     let offset = member.superblock.slot_offset(slot.index);
     member.io.submit(Op::read(
         offset,

@@ -4,14 +4,14 @@ use super::members::Member;
 use crate::{
     device::PAGE_BYTES,
     journal::{Found, Log, Merged, merge},
-    layout::{Frame, State},
+    layout::{CommitBlock, State},
 };
 
 /// With no state, every page is read.
 pub(super) fn read_journal(members: &mut [Member], state: &State, has_state: bool) -> Merged {
     let mut frames = Vec::new();
     for member in members.iter_mut() {
-        let tail = state.members[usize::from(member.superblock.device)].journal_page;
+        let tail = state.members[member.superblock.device.index()].journal_page;
         scan(member, tail, !has_state, &mut frames);
     }
     let merged = merge(
@@ -32,7 +32,7 @@ fn scan(member: &mut Member, tail: u64, is_thorough: bool, frames: &mut Vec<Foun
     let (sizes, pool, device) =
         (member.superblock.journal_sizes(), member.superblock.pool, member.superblock.device);
     let [pages, frame_pages] =
-        [sizes.area_bytes, sizes.frame_bytes_max].map(|bytes| (bytes / PAGE_BYTES) as u64);
+        [sizes.area_bytes, sizes.block_bytes_max].map(|bytes| (bytes / PAGE_BYTES) as u64);
     // The end of the ring may be left empty too.
     let reach = (Log::UNFLUSHED_MAX as u64 + 1) * frame_pages;
     let (mut page, mut found_until) = (tail, tail);
@@ -41,15 +41,15 @@ fn scan(member: &mut Member, tail: u64, is_thorough: bool, frames: &mut Vec<Foun
         let bytes = read(member, first, reach.min(pages - first));
         let mut rest = &bytes[..];
         while !rest.is_empty() && page < tail + pages {
-            let is_cut = Frame::claimed_len(rest)
-                .is_some_and(|len| (rest.len() + 1..=sizes.frame_bytes_max).contains(&len));
+            let is_cut = CommitBlock::claimed_len(rest)
+                .is_some_and(|len| (rest.len() + 1..=sizes.block_bytes_max).contains(&len));
             if is_cut && rest.len() < bytes.len() {
                 break;
             }
-            let is_meant = |frame: &Frame| {
+            let is_meant = |frame: &CommitBlock| {
                 frame.device == device && frame.page >= tail && frame.page % pages == page % pages
             };
-            let found = Frame::decode(rest, pool).filter(|(frame, _)| is_meant(frame));
+            let found = CommitBlock::decode(rest, pool).filter(|(frame, _)| is_meant(frame));
             let found = found.map(|(frame, records)| Found::new(frame, records));
             let step = found.as_ref().map_or(1, |found| found.end_page() - found.frame.page);
             (page, rest) = (page + step, &rest[step as usize * PAGE_BYTES..]);

@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Link, reader::PAUSE};
 use crate::{
-    catalog::{Adoption, SlotId},
+    catalog::{
+        SlotId,
+        recovery::{self, Adoption},
+    },
     error::{Result, bail},
     layout::{ChunkHeader, HEADER_BYTES},
     scheduler::{Fetched, Outcome},
@@ -34,7 +37,7 @@ pub(super) fn scavenge(
     mut progress: impl FnMut(u64, u64) -> bool,
 ) -> Result<Scavenged> {
     let (mut slots, seq) =
-        link.ask(|store, _| Ok((store.catalog.ring.all_slots(), store.catalog.totals.seq)))?;
+        link.ask(|store, _| Ok((store.catalog.ring().all_slots(), store.catalog.totals().seq)))?;
     let (mut found, mut parity, total) = (Scavenged::default(), Vec::new(), slots.len() as u64);
     let (pool, chunk_bytes) = (link.pool, link.chunk_bytes);
     let mut goes_on = true;
@@ -44,17 +47,18 @@ pub(super) fn scavenge(
             for (id, page) in pages {
                 let catalog = &mut store.catalog;
                 let header =
-                    ChunkHeader::decode(&page, pool, catalog.ring.slot(id), chunk_bytes).ok();
-                let adoption =
-                    header.as_ref().map_or(Adoption::Stale, |header| catalog.adopt(header));
-                let (record, is_real) = (catalog.ring[id], !catalog.ring.is_ghost(id));
+                    ChunkHeader::decode(&page, pool, catalog.ring().slot(id), chunk_bytes).ok();
+                let adoption = header
+                    .as_ref()
+                    .map_or(Adoption::Stale, |header| recovery::adopt(catalog, header));
+                let (record, is_real) = (catalog.ring()[id], !catalog.ring().is_absent(id));
                 let is_used = !record.extent.is_empty() && is_real;
                 // Parity is of use only beside all of its data, which may be still to come.
                 parity.extend(
                     header
                         .filter(|header| header.extent.row().is_some() && header.seq > record.seq),
                 );
-                catalog.ring.touch(id);
+                catalog.ring_mut().touch(id);
                 found.slots += u64::from(is_real);
                 found.chunks += u64::from(is_used);
                 found.adopted += u64::from(adoption == Adoption::Adopted);
@@ -67,7 +71,8 @@ pub(super) fn scavenge(
     }
     for header in parity {
         let adopted = u64::from(
-            link.ask(move |store, _| Ok(store.catalog.adopt(&header)))? == Adoption::Adopted,
+            link.ask(move |store, _| Ok(recovery::adopt(&mut store.catalog, &header)))?
+                == Adoption::Adopted,
         );
         (found.chunks, found.adopted) = (found.chunks + adopted, found.adopted + adopted);
     }
@@ -75,8 +80,8 @@ pub(super) fn scavenge(
         let is_damaged = link.load_shared()?;
         link.tell(move |store, _| {
             let absent = store.absent().count();
-            store.catalog.explain_hidden_gaps(absent);
-            store.catalog.finish_loading(absent, is_damaged);
+            recovery::explain_hidden_gaps(&mut store.catalog, absent);
+            recovery::finish_loading(&mut store.catalog, absent, is_damaged);
         })?;
     }
     link.call(move |store, _, reply| store.commit((), reply))?;

@@ -40,9 +40,8 @@ pub(super) fn start(
     let is_simulated = matches!(clock, Clock::Simulated(_));
     let (pool, chunk_bytes) = (present[0].superblock.pool, present[0].superblock.chunk_bytes());
     options.check()?;
-    let is_active = |member: &&Member| {
-        state.0.members[usize::from(member.superblock.device)].role == Role::Active
-    };
+    let is_active =
+        |member: &&Member| state.0.members[member.superblock.device.index()].role == Role::Active;
     let writable = present.iter().filter(is_active).filter(|member| member.failure.is_none());
     let disks =
         writable.map(|member| Disk::of(&member.io.device.path, &member.superblock)).collect();

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, ops::Range};
 use super::{Gap, GapKind};
 use crate::{
     catalog::{Catalog, Hold, Piece, SlotId},
-    layout::{ChunkSeq, Extent, Fate, Gone, StreamId, StreamRecord},
+    layout::{ChunkSeq, Extent, Fate, StreamId, StreamRecord, Tombstone},
     time::{Span, Spans, Timestamp, Window},
 };
 
@@ -39,7 +39,7 @@ pub(crate) struct Place {
 
 impl Place {
     pub fn of(catalog: &Catalog, slot: SlotId) -> Self {
-        Self { slot, seq: catalog.ring[slot].seq, extent: catalog.ring[slot].extent }
+        Self { slot, seq: catalog.ring()[slot].seq, extent: catalog.ring()[slot].extent }
     }
 }
 
@@ -48,7 +48,7 @@ pub(crate) struct Located {
     /// It has chunks or pieces, and never both.
     pub places: Vec<Place>,
     pub pieces: Vec<Piece>,
-    pub gone: Vec<Gone>,
+    pub gone: Vec<Tombstone>,
     pub reached: u64,
     /// Where the next look-up can start.
     pub hint: Option<SlotId>,
@@ -57,14 +57,14 @@ pub(crate) struct Located {
 /// A stream's gone runs by time, for a caller with many windows. Each hold that the ring has passed leaves
 /// a run, so to try every run for every hold would take the square of their number.
 pub(crate) struct GoneByTime<'a> {
-    runs: &'a [Gone],
+    runs: &'a [Tombstone],
     /// By least time: a span, the place of its run, and the greatest time of the spans so far.
     spans: Vec<(Span, usize, Timestamp)>,
 }
 
 impl<'a> GoneByTime<'a> {
-    pub fn new(runs: &'a [Gone]) -> Self {
-        let of_run = |(at, run): (usize, &'a Gone)| {
+    pub fn new(runs: &'a [Tombstone]) -> Self {
+        let of_run = |(at, run): (usize, &'a Tombstone)| {
             run.times.iter().map(move |span| (span, at, span.greatest))
         };
         let mut spans: Vec<_> = runs.iter().enumerate().flat_map(of_run).collect();
@@ -76,7 +76,7 @@ impl<'a> GoneByTime<'a> {
     }
 
     /// The runs that reach into the window, in their own order.
-    pub fn within(&self, window: Window) -> impl Iterator<Item = &'a Gone> + use<'a> {
+    pub fn within(&self, window: Window) -> impl Iterator<Item = &'a Tombstone> + use<'a> {
         let first = self.spans.partition_point(|&(.., so_far)| so_far < window.from);
         let near = self.spans[first..].iter().take_while(|(span, ..)| span.least < window.to);
         let places: BTreeSet<_> =
@@ -98,13 +98,14 @@ impl Scope {
     }
 
     /// The part of a hold that is in `window`.
-    pub fn of_hold(Hold { record: hold, spared, .. }: &Hold, window: Window) -> Self {
+    pub fn of_hold(hold: &Hold, window: Window) -> Self {
+        let (is_provisional, hold) = (hold.is_provisional(), &hold.record);
         let scope = Self::new(hold.stream, window.intersect(hold.window));
         match &hold.search {
             Some(search) => Self {
                 expiry_counts_from: search.searched,
                 missed: search.missed,
-                keeps_unsearched: spared.is_none() && hold.cut_at == u64::MAX,
+                keeps_unsearched: !is_provisional && hold.cut_at == u64::MAX,
                 ..scope
             },
             None => Self {
@@ -116,19 +117,20 @@ impl Scope {
 
     /// What is already known to be missing from the selection.
     pub fn gaps(&self, record: &StreamRecord) -> Vec<Gap> {
-        let is_near = |run: &&Gone| run.times.iter().any(|span| self.window.overlaps(span));
-        self.gaps_among(record, record.gone.iter().filter(is_near))
+        let is_near = |run: &&Tombstone| run.times.iter().any(|span| self.window.overlaps(span));
+        self.gaps_among(record, record.tombstones.iter().filter(is_near))
     }
 
     /// The same, given `runs` that include every one of the record's that reaches into the window.
     pub fn gaps_among<'a>(
         &self,
         record: &StreamRecord,
-        runs: impl IntoIterator<Item = &'a Gone>,
+        runs: impl IntoIterator<Item = &'a Tombstone>,
     ) -> Vec<Gap> {
-        let is_ignored =
-            |run: &Gone| run.fate == Fate::Expired && run.elements.end <= self.expiry_counts_from;
-        let was_let_go = |run: &Gone| {
+        let is_ignored = |run: &Tombstone| {
+            run.fate == Fate::Expired && run.elements.end <= self.expiry_counts_from
+        };
+        let was_let_go = |run: &Tombstone| {
             self.keeps_unsearched
                 && run.fate == Fate::Expired
                 && run.elements.start < self.expiry_counts_from
@@ -140,7 +142,7 @@ impl Scope {
             });
         let dropped = record.dropped.iter().filter_map(|dropped| {
             let around = dropped.before_element.saturating_sub(1)..dropped.before_element + 1;
-            let has_expired = record.gone_among(around).iter().any(is_ignored);
+            let has_expired = record.tombstones_among(around).iter().any(is_ignored);
             // Nobody knows that a crash took anything, so it is no gap in "what is there".
             let is_doubtful = dropped.count == 0 && self.expiry_counts_from == u64::MAX;
             let kind = if dropped.count == 0 { GapKind::Lost } else { GapKind::Dropped };
@@ -156,10 +158,10 @@ impl Scope {
 
     /// The elements from the first chunk or piece that matches to the last, and the payload of those that do.
     pub fn survey(&self, catalog: &Catalog) -> (Option<Range<u64>>, u64) {
-        let Some(stream) = catalog.stream(self.stream) else { return (None, 0) };
-        let pieces = stream.pieces_in(self.window);
+        let Some(stream) = catalog.streams().get(self.stream) else { return (None, 0) };
+        let pieces = stream.pieces().extents_in(self.window);
         let pieces = pieces.map(|extent| (extent.element_range(), extent.payload_bytes.into()));
-        let runs = catalog.matching_runs(stream, self.window).chain(pieces);
+        let runs = catalog.contents(self.stream).matching_runs(self.window).chain(pieces);
         runs.fold((None, 0), |(all, all_bytes), (elements, bytes)| {
             let Range { start, end } = all.unwrap_or(elements.clone());
             (Some(start.min(elements.start)..end.max(elements.end)), all_bytes + bytes)
@@ -170,13 +172,15 @@ impl Scope {
     pub fn locate(&self, catalog: &Catalog, elements: Range<u64>, hint: Option<SlotId>) -> Located {
         let (places, pieces, gone) = Default::default();
         let mut located = Located { places, pieces, gone, reached: elements.end, hint };
-        let stream = catalog.stream(self.stream).filter(|_| !elements.is_empty());
-        let mut pieces =
-            stream.into_iter().flat_map(|stream| stream.pieces_from(elements.start)).peekable();
+        let stream = catalog.streams().get(self.stream).filter(|_| !elements.is_empty());
+        let mut pieces = stream
+            .into_iter()
+            .flat_map(|stream| stream.pieces().iter_from(elements.start))
+            .peekable();
         let first_piece = pieces.peek().map_or(u64::MAX, |piece| piece.run.first_element);
-        let first_chunk = catalog.chunks_from(self.stream, elements.start, hint).next();
+        let first_chunk = catalog.contents(self.stream).chunks_from(elements.start, hint).next();
         let first_chunk =
-            first_chunk.map_or(u64::MAX, |slot| catalog.ring[slot].extent.first_element);
+            first_chunk.map_or(u64::MAX, |slot| catalog.ring()[slot].extent.first_element);
         if first_piece < first_chunk {
             located.reached = elements.end.min(first_chunk);
             self.find_pieces(pieces, &mut located);
@@ -185,8 +189,8 @@ impl Scope {
             self.find_chunks(catalog, elements.start..located.reached, &mut located);
         }
         let passed = elements.start..located.reached;
-        let runs = stream.map(|stream| stream.record.gone_among(passed.clone()));
-        located.gone.extend(runs.unwrap_or_default().iter().map(|run| Gone {
+        let runs = stream.map(|stream| stream.record.tombstones_among(passed.clone()));
+        located.gone.extend(runs.unwrap_or_default().iter().map(|run| Tombstone {
             elements: run.elements.start.max(passed.start)..run.elements.end.min(passed.end),
             ..run.clone()
         }));
@@ -207,9 +211,10 @@ impl Scope {
     }
 
     fn find_chunks(&self, catalog: &Catalog, elements: Range<u64>, located: &mut Located) {
-        let from = (self.stream, elements.start, located.hint);
-        for (seen, slot) in catalog.skim(from, |span| self.window.overlaps(span)).enumerate() {
-            let (seq, extent) = (catalog.ring[slot].seq, catalog.ring[slot].extent);
+        let is_wanted = |span| self.window.overlaps(span);
+        let chunks = catalog.contents(self.stream).skim(elements.start, located.hint, is_wanted);
+        for (seen, slot) in chunks.enumerate() {
+            let (seq, extent) = (catalog.ring()[slot].seq, catalog.ring()[slot].extent);
             if extent.first_element >= elements.end || elements.is_empty() {
                 break;
             }

@@ -32,7 +32,8 @@ impl Store {
 
     fn awaits_data(&self, barrier: &Barrier) -> bool {
         barrier.data.is_some_and(|(stream, element)| {
-            let acknowledged = self.catalog.stream(stream).map(|stream| stream.record.acknowledged);
+            let acknowledged =
+                self.catalog.streams().get(stream).map(|stream| stream.record.acknowledged);
             let is_coming =
                 self.source(stream).is_some() || self.journal.first_unsettled(stream).is_some();
             is_coming

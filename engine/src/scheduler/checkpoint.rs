@@ -132,7 +132,7 @@ impl Store {
             return false;
         }
         let checkpointer = &mut self.checkpointer;
-        if std::mem::take(&mut self.catalog.changed) || now.tick >= checkpointer.due {
+        if self.catalog.take_changed() || now.tick >= checkpointer.due {
             checkpointer.due = Tick::NEVER;
             checkpointer.want();
         }
@@ -172,11 +172,11 @@ impl Store {
         let Self { checkpointer, catalog, .. } = self;
         (checkpointer.wanted, checkpointer.due) = (checkpointer.wanted - 1, Tick::NEVER);
         (checkpointer.begun, checkpointer.begun_at) = (checkpointer.begun + 1, now.tick);
-        catalog.totals.generation += 1;
-        catalog.totals.journal.durable = self.journal.durable;
-        catalog.totals.is_leasing = !self.sources.is_empty() || self.repairing.is_some();
+        catalog.totals_mut().generation += 1;
+        catalog.totals_mut().journal.durable = self.journal.durable;
+        catalog.totals_mut().is_leasing = !self.sources.is_empty() || self.repairing.is_some();
         for drive in self.drives.iter().filter(|drive| drive.is_online()) {
-            catalog.members[drive.member()].generation = catalog.totals.generation;
+            catalog.members_mut()[drive.member()].generation = catalog.totals().generation;
         }
         if checkpointer.snapshot.take(catalog, self.pool) {
             self.drives.iter_mut().for_each(|drive| drive.stale_bases = 2);
@@ -186,7 +186,7 @@ impl Store {
             (drive.step, drive.writes_since_lease) = (checkpointer.state_step(drive), 0);
             if drive.stale_superblocks > 0 {
                 let (Superblock { map, profile, device, .. }, ring) =
-                    (&mut drive.superblock, &mut catalog.ring);
+                    (&mut drive.superblock, catalog.ring_mut());
                 let is_moving = map.moves().next().is_some();
                 map.tidy(profile, |index| {
                     ring.enlist(ring.id(Slot { device: *device, index }));
@@ -198,10 +198,11 @@ impl Store {
                 }
                 drive.step = Step::Superblock;
             }
-            catalog.ring.renew_leases(
+            let totals = *catalog.totals();
+            catalog.ring_mut().renew_leases(
                 drive.member(),
-                catalog.totals.durable_before,
-                !catalog.totals.is_leasing,
+                totals.durable_before,
+                !totals.is_leasing,
             );
         }
         if has_grown {
@@ -249,7 +250,8 @@ impl Store {
                 )
             }
             Step::Table { next_page } => {
-                let (ring, most) = (&mut self.catalog.ring, (buf.len() / PAGE_BYTES) as u32);
+                let expired_through = self.catalog.totals().expired_through;
+                let (ring, most) = (self.catalog.ring_mut(), (buf.len() / PAGE_BYTES) as u32);
                 let Some(pages) = ring.take_dirty_pages(drive.member(), next_page, most) else {
                     (drive.meta, drive.step) = (Some(buf), Step::Written);
                     return true;
@@ -257,11 +259,7 @@ impl Store {
                 for (number, page) in pages.clone().zip(buf.chunks_exact_mut(PAGE_BYTES)) {
                     let table_page =
                         TablePage { pool: self.pool, device: drive.superblock.device, number };
-                    table_page.encode(
-                        self.catalog.totals.expired_through,
-                        ring.page(drive.member(), number),
-                        page,
-                    );
+                    table_page.encode(expired_through, ring.page(drive.member(), number), page);
                 }
                 drive.step = Step::Table { next_page: pages.end };
                 (drive.superblock.table_offset(pages.start), pages.len() * PAGE_BYTES)
@@ -287,7 +285,7 @@ impl Store {
         if drive.step == Step::Flushing {
             (drive.step, drive.state_copy) = (Step::Idle, 1 - drive.state_copy);
             drive.stale_bases = drive.stale_bases.saturating_sub(1);
-            self.catalog.ring.grant_leases(drive.member());
+            self.catalog.ring_mut().grant_leases(drive.member());
             drive.may_move_slots = true;
         }
     }

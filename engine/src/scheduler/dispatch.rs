@@ -217,7 +217,7 @@ impl Store {
         match placement {
             Placement::At(at, slot) => {
                 let drive = &self.drives[at];
-                let offset = drive.superblock.slot_offset(self.catalog.ring.slot(slot).index);
+                let offset = drive.superblock.slot_offset(self.catalog.ring().slot(slot).index);
                 let time =
                     drive.pace.worst(&drive.superblock.profile, Action::Write, offset, bytes);
                 if !self.has_spare(at, time, finish_by, is_due, now) {

@@ -14,7 +14,7 @@ use crate::{
     catalog::SlotId,
     device::{Action, Buf, Completion, Device, Geometry, Op, QUEUE_DEPTH, Witness},
     journal::Log,
-    layout::{ChunkSeq, Extent, Superblock},
+    layout::{ChunkSeq, DeviceId, Extent, Superblock},
     poller::Wait,
     time::{Now, Tick},
 };
@@ -127,7 +127,7 @@ pub(crate) struct Drive {
 impl Drive {
     /// The buffers that it needs, for its checkpoints and for its journal.
     pub fn buffer_bytes(superblock: &Superblock) -> [usize; 2] {
-        [META_BYTES, superblock.journal_sizes().frame_bytes_max]
+        [META_BYTES, superblock.journal_sizes().block_bytes_max]
     }
 
     /// `copies` are those of the state and of the superblock to write next.
@@ -187,8 +187,8 @@ impl Drive {
     }
 
     /// Its number in the pool, and so in the catalog.
-    pub(super) fn member(&self) -> usize {
-        self.superblock.device.into()
+    pub(super) fn member(&self) -> DeviceId {
+        self.superblock.device
     }
 
     pub(super) fn is_online(&self) -> bool {

@@ -119,7 +119,7 @@ impl Store {
         while let Some(flight) = self.drives[at].abandon() {
             match flight {
                 Flight::Write(write) => {
-                    self.catalog.ring.set_writing(write.slot, false);
+                    self.catalog.ring_mut().set_writing(write.slot, false);
                     let source =
                         self.source_at(write.extent.stream).expect("a source outlives its buffers");
                     self.sources[source].buffers -= 1;
@@ -146,8 +146,8 @@ impl Store {
         let oldest = drive.oldest_unflushed().unwrap_or(ChunkSeq(u64::MAX));
         (drive.unflushed, drive.flushing, drive.step) =
             (None, drive.flushing.map(|_| None), Step::Idle);
-        for id in self.catalog.ring.slots(drive.member()) {
-            let record = &self.catalog.ring[id];
+        for id in self.catalog.ring().slots(drive.member()) {
+            let record = &self.catalog.ring()[id];
             if record.seq >= oldest && !record.writing && !record.extent.is_empty() {
                 self.doubt(id);
             }
@@ -161,9 +161,9 @@ impl Store {
 
     /// Gives up on a chunk that may not have reached its device, unless its stripe can stand in for it.
     fn doubt(&mut self, id: SlotId) {
-        self.catalog.ring.set_damaged(id);
-        let extent = self.catalog.ring[id].extent;
-        if extent.row().is_some() && self.catalog.ring.stripe(id).count() == 1 {
+        self.catalog.ring_mut().set_damaged(id);
+        let extent = self.catalog.ring()[id].extent;
+        if extent.row().is_some() && self.catalog.ring().stripe(id).count() == 1 {
             self.catalog.remove(id);
         } else if !self.is_awaiting_parity(&extent) {
             self.write_off(id);
@@ -195,8 +195,9 @@ impl Store {
 
     /// Takes a stripe's damaged chunks out of the catalog, if what is left of it cannot give them back.
     pub(super) fn write_off(&mut self, id: SlotId) {
-        let is_harmed = self.catalog.ring.stripe(id).any(|member| !self.catalog.is_sound(member));
-        if is_harmed && !self.catalog.is_recoverable(id, |member| self.is_readable(member)) {
+        let is_harmed =
+            self.catalog.ring().stripe(id).any(|member| !self.catalog.ring().is_sound(member));
+        if is_harmed && !self.catalog.ring().is_recoverable(id, |member| self.is_readable(member)) {
             self.catalog.lose_damaged(id);
         }
     }
@@ -212,7 +213,7 @@ impl Store {
         {
             (drive.failure, drive.may_move_slots, drive.stale_bases) = (None, false, 2);
             drive.reshape();
-            self.catalog.ring.distrust(drive.member());
+            self.catalog.ring_mut().distrust(drive.member());
             self.notices.post(Notice::DeviceBack { path: drive.path.clone() });
             self.needs_rebuild = true;
             self.checkpointer.want_both_copies();

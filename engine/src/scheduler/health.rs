@@ -6,6 +6,7 @@ use std::{collections::VecDeque, io, ops::Range, time::Duration};
 use super::{Store, drive::Flight};
 use crate::{
     device::{Buf, Op, PAGE_BYTES},
+    layout::SlotIndex,
     notice::Notice,
     time::{Now, Tick},
 };
@@ -73,7 +74,7 @@ impl Health {
 
 impl Store {
     /// Looks at a write to slot `index` that took `excess` seconds longer than allowed.
-    pub(super) fn watch_write(&mut self, at: usize, index: u32, excess: f64) {
+    pub(super) fn watch_write(&mut self, at: usize, index: SlotIndex, excess: f64) {
         let drive = &mut self.drives[at];
         let (health, overhead) =
             (&mut drive.health, drive.superblock.profile.overhead_ns_max as f64 / 1e9);

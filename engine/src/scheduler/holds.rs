@@ -29,7 +29,7 @@ impl Store {
         now: Now,
         reply: Reply<HoldStatus>,
     ) {
-        let is_new = self.catalog.hold(name.as_str()).is_err();
+        let is_new = self.catalog.holds().find(name.as_str()).is_err();
         match self.put_in_force(&name, selection, lifetime, now) {
             Ok(()) => self.confirm_hold(name, is_new, now, reply),
             Err(error) => reply.send(Err(error)),
@@ -40,7 +40,8 @@ impl Store {
     pub fn confirm_hold(&mut self, name: Name, is_new: bool, now: Now, reply: Reply<HoldStatus>) {
         let kept = self
             .catalog
-            .hold(name.as_str())
+            .holds()
+            .find(name.as_str())
             .ok()
             .map(|hold| (hold.record.stream, hold.record.window));
         let data = kept.map(|(stream, window)| {
@@ -49,16 +50,16 @@ impl Store {
         });
         let end = data.map_or(0, |(_, end)| end);
         let queued = kept.map_or(0, |(stream, window)| self.queued_in(stream, window).count());
-        self.catalog.owe(&name, end, queued as u32);
+        self.catalog.promise_hold(&name, end, queued as u32);
         let ticket = self.checkpointer.want_both_copies();
         self.after(data, Some(ticket), move |store, result, _| {
             let result = result.and_then(|()| store.check_writable());
             store.needs_rebuild = true;
-            store.catalog.cut_unowed(&name, end);
+            store.catalog.cut_unpromised(&name, end);
             if result.is_err() && is_new {
                 store.catalog.release_hold(&name);
             }
-            let hold = store.catalog.hold(name.as_str());
+            let hold = store.catalog.holds().find(name.as_str());
             let hold = hold.map_err(|_| {
                 error!(Refused, "hold {name} had ended before it was durable; hold it for longer")
             });
@@ -91,7 +92,7 @@ impl Store {
         let expires = nanos.map_or(Timestamp::MAX, |nanos| now.utc.plus(nanos));
         let open = gauges.filter(|gauges| window.overlaps(gauges.open));
 
-        match self.catalog.hold(name.as_str()).map(|hold| &hold.record) {
+        match self.catalog.holds().find(name.as_str()).map(|hold| &hold.record) {
             Ok(same)
                 if (same.stream, same.window) == (stream, window)
                     && self.query_of(same).is_ok_and(|query| query == selection.query) =>
@@ -118,8 +119,11 @@ impl Store {
                 });
                 let search = search.transpose()?;
                 self.claim_room(search.as_ref().map_or(0, |search| search.query.len()))?;
-                let gone =
-                    self.catalog.stream(stream).and_then(|stream| stream.record.gone.first());
+                let gone = self
+                    .catalog
+                    .streams()
+                    .get(stream)
+                    .and_then(|stream| stream.record.tombstones.first());
                 let first_element =
                     gone.filter(|run| run.elements.start == 0).map_or(0, |run| run.elements.end);
                 self.catalog.add_hold(HoldRecord {
@@ -149,7 +153,7 @@ impl Store {
     ) -> Result<()> {
         if window.to > self.stream_now(stream, gauges, now).unwrap_or(END_OF_1970)
             || self.queued_in(stream, window).next().is_some()
-            || self.catalog.matching_end(stream, window).is_some()
+            || self.catalog.contents(stream).matching_end(window).is_some()
         {
             return Ok(());
         }
@@ -166,7 +170,7 @@ impl Store {
     }
 
     pub fn release(&mut self, name: &str, reply: Reply<()>) {
-        match self.catalog.hold(name).map(|hold| hold.record.name.clone()) {
+        match self.catalog.holds().find(name).map(|hold| hold.record.name.clone()) {
             Ok(name) => {
                 self.catalog.release_hold(&name);
                 self.commit((), reply);

@@ -35,34 +35,34 @@ impl Store {
         now: Now,
     ) -> Arc<Port> {
         self.catch_up(index, now);
-        self.catalog.add_index(index);
+        self.catalog.streams_mut().add_index(index);
         self.add_source(index, key, kind, Some(HIDDEN_FLUSH_AFTER), bell)
     }
 
     /// Predicts that what a query has asked for will be asked for again.
     pub fn predict(&mut self, id: StreamId, keys: KeySet, ranges: &[Hot]) {
         let has_room = self.claim_room(0).is_ok();
-        let has_index = self.catalog.stream(id.index()).is_some();
-        let Some(Stream { asked, record, .. }) =
-            self.catalog.stream_mut(id).filter(|_| has_index && has_room)
+        let has_index = self.catalog.streams().get(id.index()).is_some();
+        let Some(stream) = self.catalog.streams_mut().get_mut(id).filter(|_| has_index && has_room)
         else {
             return;
         };
-        if !record.queried.iter().copied().collect::<KeySet>().has_all(keys) {
+        if !stream.record.queried.iter().copied().collect::<KeySet>().has_all(keys) {
             self.checkpointer.want();
         }
-        asked.note(keys, ranges, &mut record.queried);
+        stream.note_query(keys, ranges);
         self.tell_interest(id);
     }
 
     pub(super) fn tell_interest(&mut self, id: StreamId) {
-        let Some((stream, at)) = self.catalog.stream(id).zip(self.source_at(id.index())) else {
+        let Some((stream, at)) = self.catalog.streams().get(id).zip(self.source_at(id.index()))
+        else {
             return;
         };
         let (source, record) = (&mut self.sources[at], &stream.record);
         source.is_dormant = record.indexed.is_empty() && record.queried.is_empty();
         if let Some(port) = &source.port {
-            port.interests.force_push(stream.asked.interest(&record.queried));
+            port.interests.force_push(stream.interest());
             port.source_bell.ring();
         }
     }
@@ -74,7 +74,7 @@ impl Store {
             let place = |slot| Place::of(&self.catalog, slot);
             let chunks: Vec<_> =
                 self.catalog.to_consolidate(stream).into_iter().map(place).collect();
-            let expired = stream.record.gone.iter().filter(|run| run.fate == Fate::Expired);
+            let expired = stream.record.tombstones.iter().filter(|run| run.fate == Fate::Expired);
             (!chunks.is_empty()).then(|| Consolidation {
                 stream: stream.record.id,
                 key,
@@ -85,11 +85,16 @@ impl Store {
         let indexed = self
             .catalog
             .streams()
+            .iter()
             .rev()
             .map(|index| index.record.id)
             .take_while(|id| id.is_index());
         let indexed: BTreeSet<_> = indexed.map(StreamId::data).collect();
-        indexed.into_iter().filter_map(|id| self.catalog.stream(id)).filter_map(work).collect()
+        indexed
+            .into_iter()
+            .filter_map(|id| self.catalog.streams().get(id))
+            .filter_map(work)
+            .collect()
     }
 
     /// Opens a port for consolidated periods, which are written on spare time.
@@ -100,7 +105,7 @@ impl Store {
         now: Now,
         reply: Reply<Ports>,
     ) {
-        let Some(record) = self.catalog.stream(id).map(|stream| &stream.record) else {
+        let Some(record) = self.catalog.streams().get(id).map(|stream| &stream.record) else {
             return reply.send(Err(error!(NotFound, "the stream has been removed")));
         };
         let (kind, schema) = (SourceKind::Writer, record.schema());
@@ -115,14 +120,18 @@ impl Store {
 
     /// Frees the chunks of a consolidation whose new periods are durable.
     pub fn end_consolidation(&mut self, done: &Consolidation, now: Now) {
-        let ring = &self.catalog.ring;
+        let ring = self.catalog.ring();
         let is_there = |place: &&Place| {
             (ring[place.slot].seq, ring[place.slot].extent) == (place.seq, place.extent)
                 && ring.stripe(place.slot).all(|member| !ring[member].writing)
         };
         let chunks: Vec<_> = done.chunks.iter().filter(is_there).map(|place| place.slot).collect();
         self.catalog.drop_index(done.stream, chunks);
-        self.catalog.stream_mut(done.stream).into_iter().for_each(|stream| stream.is_loose = false);
+        self.catalog
+            .streams_mut()
+            .get_mut(done.stream)
+            .into_iter()
+            .for_each(Stream::note_consolidated);
         // Whatever shared a stripe with them needs new parity.
         self.needs_rebuild = true;
         self.checkpointer.want_soon(now);

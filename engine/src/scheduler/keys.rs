@@ -23,7 +23,7 @@ pub(super) type Keyring = BTreeMap<Name, Given>;
 impl Store {
     /// The key that a stream is or would be encrypted with, if it had this key file or none.
     fn judge(&self, name: &str, file: Option<&KeyFile>) -> Result<Option<Arc<StreamKey>>> {
-        let stored = self.catalog.named(name).map(|stream| stream.record.key_check);
+        let stored = self.catalog.streams().named(name).map(|stream| stream.record.key_check);
         match (stored, file) {
             (None | Some(None), None) => Ok(None),
             (Some(Some(_)), None) => bail!(
@@ -52,7 +52,7 @@ impl Store {
 
     /// The same. The blocks of a hidden stream are in the clear, since its elements are encrypted already.
     pub(super) fn key_of(&self, stream: StreamId) -> Result<Option<Arc<StreamKey>>> {
-        let found = self.catalog.stream(stream).filter(|_| !stream.is_index());
+        let found = self.catalog.streams().get(stream).filter(|_| !stream.is_index());
         found.map_or(Ok(None), |found| self.key_named(found.record.name.as_str()))
     }
 
@@ -71,7 +71,7 @@ impl Store {
             return Ok(());
         };
         let verdict = self.judge(name.as_str(), Some(&file));
-        let is_in_use = self.catalog.named(name.as_str()).is_some()
+        let is_in_use = self.catalog.streams().named(name.as_str()).is_some()
             && matches!(self.key_named(name.as_str()), Ok(Some(_)));
         if !is_in_use || verdict.is_ok() {
             self.keys.insert(name, Given { file, encryptor: None });

@@ -8,7 +8,7 @@ use super::{Reply, Store, pace::Pace};
 use crate::{
     device::Device,
     error::{Result, bail},
-    layout::{Profile, Slot, Superblock},
+    layout::{Profile, Slot, SlotIndex, Superblock},
 };
 
 /// A profiler's wish for a turn.
@@ -84,9 +84,9 @@ impl Store {
     /// The first stretch of free slots in `near`, cut to `bytes`.
     fn free_stretch(&self, at: usize, near: Range<u64>, bytes: u64) -> Option<Range<u64>> {
         let (ring, Superblock { map, device, .. }) =
-            (&self.catalog.ring, &self.drives[at].superblock);
+            (self.catalog.ring(), &self.drives[at].superblock);
         let reach = u64::from(map.chunk_bytes) - 1;
-        let is_free = |&index: &u32| ring[ring.id(Slot { device: *device, index })].is_free();
+        let is_free = |&index: &SlotIndex| ring[ring.id(Slot { device: *device, index })].is_free();
         let stretches = map.upward(near.start.saturating_sub(reach)..near.end + reach).filter_map(
             |mut slots| {
                 let first = map.place(slots.find(is_free)?)?;
@@ -100,7 +100,7 @@ impl Store {
             },
         );
         stretches
-            .filter(|free| !free.is_empty() && ring.free_slots((*device).into()) > 0)
+            .filter(|free| !free.is_empty() && ring.free_slots(*device) > 0)
             .min_by_key(|free| free.start)
     }
 

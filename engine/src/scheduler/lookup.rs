@@ -51,7 +51,7 @@ pub(crate) struct Tail {
 
 impl Store {
     pub(super) fn stream_name(&self, stream: StreamId) -> &Name {
-        &self.catalog.stream(stream).expect("the stream was just found").record.name
+        &self.catalog.streams().get(stream).expect("the stream was just found").record.name
     }
 
     /// The time of the stream's latest elements.
@@ -62,7 +62,7 @@ impl Store {
     ) -> Option<Timestamp> {
         let queued =
             || self.source(stream)?.queue.iter().rev().find_map(|sealed| sealed.extent.clock());
-        let stored = || self.catalog.clock(self.catalog.stream(stream)?);
+        let stored = || self.catalog.contents(stream).clock();
         gauges.and_then(|gauges| gauges.clock.known()).or_else(queued).or_else(stored)
     }
 
@@ -75,13 +75,14 @@ impl Store {
         now: Now,
     ) -> Option<Timestamp> {
         let has_own_clock =
-            self.catalog.stream(stream).is_some_and(|s| s.record.format != Format::Raw);
+            self.catalog.streams().get(stream).is_some_and(|s| s.record.format != Format::Raw);
         if has_own_clock { self.stream_clock(stream, gauges) } else { Some(now.utc) }
     }
 
     /// The least and greatest time that the stream has.
     pub(super) fn stored_range(&self, stream: StreamId, gauges: Option<Gauges>) -> Span {
-        let stored = self.catalog.stream(stream).map(|stream| self.catalog.time_range(stream));
+        let stored =
+            self.catalog.streams().get(stream).map(|_| self.catalog.contents(stream).time_range());
         let queued = self.source(stream).into_iter().flat_map(|source| &source.queue);
         let open = gauges.and_then(|gauges| {
             let greatest = gauges.newest.known()?;
@@ -103,9 +104,10 @@ impl Store {
         now: Now,
     ) -> Result<(Scope, Option<Gauges>)> {
         let named =
-            selection.stream.as_ref().map(|name| self.catalog.find_stream(name)).transpose()?;
+            selection.stream.as_ref().map(|name| self.catalog.streams().find(name)).transpose()?;
         let named = named.map(|stream| stream.record.id);
-        let hold = selection.hold.as_ref().map(|name| self.catalog.hold(name)).transpose()?;
+        let hold =
+            selection.hold.as_ref().map(|name| self.catalog.holds().find(name)).transpose()?;
         let hold = hold.map(|hold| (hold.record.name.clone(), hold.record.stream));
         let stream = named.or(hold.as_ref().map(|&(_, held)| held));
         let stream =
@@ -121,12 +123,13 @@ impl Store {
                 self.stream_name(stream)
             );
         }
-        Ok((Scope::of_hold(self.catalog.hold(name.as_str())?, window), gauges))
+        Ok((Scope::of_hold(self.catalog.holds().find(name.as_str())?, window), gauges))
     }
 
     pub fn open_selection(&mut self, selection: &Selection, now: Now) -> Result<Opened> {
         let (scope, _) = self.resolve(selection, now)?;
-        let hold = selection.hold.as_ref().map(|name| self.catalog.hold(name)).transpose()?;
+        let hold =
+            selection.hold.as_ref().map(|name| self.catalog.holds().find(name)).transpose()?;
         let query = hold.map_or(Ok(None), |hold| self.query_of(&hold.record))?;
         let search = query.zip(hold.and_then(|hold| hold.record.search.clone()));
         Ok(Opened { search, ..self.open_scope(scope, now)? })
@@ -164,10 +167,10 @@ impl Store {
         let (matching, stored_bytes) = survey(&self.catalog);
         let placed_end = self.placed_end(scope.stream);
         let start = matching.as_ref().map_or(placed_end, |elements| elements.start.min(placed_end));
-        let record = &self.catalog.stream(scope.stream).expect("it was just found").record;
+        let record = &self.catalog.streams().get(scope.stream).expect("it was just found").record;
         let unwanted = matching.as_ref().map_or(start, |elements| elements.end)..placed_end;
         let runs =
-            [start..unwanted.start, placed_end..u64::MAX].map(|part| record.gone_among(part));
+            [start..unwanted.start, placed_end..u64::MAX].map(|part| record.tombstones_among(part));
         Ok(Opened {
             scope,
             elements: start..tail.end,
@@ -201,7 +204,8 @@ impl Store {
     fn tail(&self, stream: StreamId, gauges: Option<Gauges>, now: Now) -> Result<Tail> {
         let found = self
             .catalog
-            .stream(stream)
+            .streams()
+            .get(stream)
             .ok_or_else(|| error!(Closed, "the stream has been removed"))?;
         let sealed_end = self.sealed_end(stream);
         Ok(Tail {

@@ -6,18 +6,18 @@ use crate::{
     device::Device,
     error::{Result, bail, error},
     journal::Log,
-    layout::{Member, Role, Superblock},
+    layout::{DeviceId, Member, Role, Superblock},
     notice::Notice,
 };
 
 impl Store {
-    pub(super) fn drive_of(&self, member: usize) -> Option<usize> {
+    pub(super) fn drive_of(&self, member: DeviceId) -> Option<usize> {
         self.drives.binary_search_by_key(&member, Drive::member).ok()
     }
 
     /// The members that the pool should have and has no device for.
-    pub fn absent(&self) -> impl Iterator<Item = usize> + '_ {
-        let members = self.catalog.members.iter().enumerate();
+    pub fn absent(&self) -> impl Iterator<Item = DeviceId> + '_ {
+        let members = self.catalog.members().iter();
         members
             .filter(|&(number, member)| {
                 member.role != Role::Removed && self.drive_of(number).is_none()
@@ -33,8 +33,8 @@ impl Store {
 
     /// Puts a spare to work for each active member that is not there or has failed.
     pub(super) fn call_up_spares(&mut self) {
-        for number in 0..self.catalog.members.len() {
-            let member = self.catalog.members[number];
+        for number in self.catalog.members().ids() {
+            let member = self.catalog.members()[number];
             let is_down = self
                 .drive_of(number)
                 .is_none_or(|at| !self.drives[at].is_online() && !self.drives[at].is_leaving);
@@ -42,8 +42,9 @@ impl Store {
             if let Some(spare) =
                 spare.filter(|_| member.role == Role::Active && !member.is_covered && is_down)
             {
-                (spare.is_spare, self.catalog.members[spare.member()].role) = (false, Role::Active);
-                self.catalog.members[number].is_covered = true;
+                (spare.is_spare, self.catalog.members_mut()[spare.member()].role) =
+                    (false, Role::Active);
+                self.catalog.members_mut()[number].is_covered = true;
                 self.notices.post(Notice::SpareCalled { path: spare.path.clone() });
                 self.checkpointer.want_both_copies();
             }
@@ -52,12 +53,12 @@ impl Store {
 
     /// A superblock with all that a new member shares with the rest, and the number that it will have.
     pub fn next_member(&self) -> Result<Superblock> {
-        let number = self.catalog.members.len();
+        let number = self.catalog.members().len();
         if number >= Superblock::MEMBERS_MAX {
             bail!(Refused, "a pool has at most {} devices in its life", Superblock::MEMBERS_MAX);
         }
         Ok(Superblock {
-            device: number as u16,
+            device: DeviceId(number as u16),
             members: number as u16 + 1,
             generation: 0,
             ..self.drives[0].superblock.clone()
@@ -86,6 +87,7 @@ impl Store {
         let parity = self
             .catalog
             .streams()
+            .iter()
             .map(|stream| stream.record.parity)
             .fold(resources.parity, u8::max);
         if left <= parity.into() {
@@ -99,17 +101,17 @@ impl Store {
             .check_fit(&resources)
             .map_err(|why| error!(Refused, "the others cannot do without {path}: {why}"))?;
         let room = Booking::new(&Resources { held_slots: 0, ..resources }, &[]).keepable_slots;
-        if self.catalog.ring.held_slots() > room {
+        if self.catalog.ring().held_slots() > room {
             bail!(
                 Refused,
                 "holds keep {} slots, and without {path} there is room for {room}; release some, or add a device",
-                self.catalog.ring.held_slots()
+                self.catalog.ring().held_slots()
             );
         }
         Ok(())
     }
 
-    pub fn set_resting(&mut self, member: usize, is_resting: bool) -> Result<()> {
+    pub fn set_resting(&mut self, member: DeviceId, is_resting: bool) -> Result<()> {
         let at =
             self.drive_of(member).ok_or_else(|| error!(Refused, "device {member} is missing"))?;
         if is_resting {
@@ -121,7 +123,7 @@ impl Store {
     }
 
     /// Stops or resumes writing a member that is to be removed. A rebuild then moves off it what matters.
-    pub fn set_leaving(&mut self, member: usize, is_leaving: bool) -> Result<()> {
+    pub fn set_leaving(&mut self, member: DeviceId, is_leaving: bool) -> Result<()> {
         if let Some(at) = self.drive_of(member) {
             if is_leaving {
                 self.check_can_spare(at)?;
@@ -134,7 +136,7 @@ impl Store {
 
     /// Hands over a member's device, since closing it may wait, and says whether it can still be
     /// written. `None` says to ask again, when what it is doing has finished.
-    pub fn let_go(&mut self, member: usize) -> Option<Option<(Device, bool)>> {
+    pub fn let_go(&mut self, member: DeviceId) -> Option<Option<(Device, bool)>> {
         let mut handed = None;
         if let Some(at) = self.drive_of(member) {
             let drive = &mut self.drives[at];
@@ -156,8 +158,8 @@ impl Store {
         Some(handed)
     }
 
-    pub fn expel(&mut self, member: usize, reply: Reply<()>) {
-        self.catalog.members[member].role = Role::Removed;
+    pub fn expel(&mut self, member: DeviceId, reply: Reply<()>) {
+        self.catalog.members_mut()[member].role = Role::Removed;
         self.commit((), reply);
     }
 

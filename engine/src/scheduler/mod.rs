@@ -55,7 +55,7 @@ use supply::Supply;
 
 use crate::{
     admission::Resources,
-    catalog::Catalog,
+    catalog::{Catalog, DeviceSet},
     device::{Buf, Lender},
     error::{Error, Result},
     journal::Merged,
@@ -101,8 +101,8 @@ pub(crate) struct Store {
     keys: Keyring,
     reservations: Reservations,
     slice: Slice,
-    /// By device number: which have a chunk of the stripe that is being placed.
-    mates: Vec<bool>,
+    /// The devices that have a chunk of the stripe that is being placed.
+    stripe_peers: DeviceSet,
     repairing: Option<Repairing>,
     /// Whether anything has happened since the last rebuild that may call for one.
     pub needs_rebuild: bool,
@@ -128,7 +128,7 @@ impl Store {
         let Parts { mut catalog, mut drives, journal, buffers, lender, requests, bell, notices } =
             parts;
         for drive in &mut drives {
-            let member = &mut catalog.members[drive.member()];
+            let member = &mut catalog.members_mut()[drive.member()];
             (drive.is_spare, drive.is_journal) =
                 (member.role == Role::Spare, member.role == Role::Journal);
             drive.log = journal.log(
@@ -140,8 +140,9 @@ impl Store {
         }
         let (superblock, Merged { backlog, durable, whole_from, latest_run, .. }) =
             (&drives[0].superblock, journal);
-        catalog.totals.seq = catalog.totals.seq.max(latest_run).next_run();
-        catalog.totals.journal = Bounds { start: backlog.start, durable, run_start: backlog.end };
+        catalog.totals_mut().seq = catalog.totals().seq.max(latest_run).next_run();
+        catalog.totals_mut().journal =
+            Bounds { start: backlog.start, durable, run_start: backlog.end };
         let chunk_bytes = superblock.chunk_bytes();
         let resources = Resources::new(superblock, reservations::disks(&drives));
         Self {
@@ -149,7 +150,7 @@ impl Store {
             chunk_bytes,
             reservations: Reservations::none(&resources),
             slice: Slice::default(),
-            mates: vec![false; crate::catalog::Ring::DEVICES],
+            stripe_peers: DeviceSet::default(),
             repairing: None,
             needs_rebuild: true,
             journal: Journal::new(
@@ -157,7 +158,7 @@ impl Store {
                 backlog,
                 durable,
                 whole_from,
-                catalog.totals.seq,
+                catalog.totals().seq,
             ),
             is_loading: true,
             checkpointer: Checkpointer::new(superblock.state_bytes as usize),
@@ -231,7 +232,7 @@ impl Store {
                     Flight::Frame => self.wrote_frame(at, buf(), result, now),
                     Flight::Abandoned(Home::Nowhere) | Flight::Repair => {}
                     Flight::Write(write) => {
-                        self.watch_write(at, self.catalog.ring.slot(write.slot).index, excess);
+                        self.watch_write(at, self.catalog.ring().slot(write.slot).index, excess);
                         self.wrote(at, write, buf(), result, now);
                     }
                     Flight::Examination => self.examined(at, buf(), took, result, now),
@@ -273,7 +274,7 @@ impl Poller for Store {
         if self.closing.is_some()
             && !self.is_loading
             && self.is_quiet()
-            && self.journal.durable > self.catalog.totals.journal.durable
+            && self.journal.durable > self.catalog.totals().journal.durable
         {
             // With this the next start-up can tell damage to the last commit from a power cut.
             self.checkpointer.want();

@@ -3,7 +3,10 @@
 use serde::Serialize;
 
 use super::Store;
-use crate::{catalog::Guard, layout::Slot};
+use crate::{
+    catalog::Guard,
+    layout::{Slot, SlotIndex},
+};
 
 const CELLS_MAX: u32 = 360;
 /// Of a cell's slots this many are looked at, so that a large pool costs the reactor no more.
@@ -29,11 +32,13 @@ pub struct RingPicture {
 
 impl Store {
     pub fn pictures(&self) -> Vec<RingPicture> {
-        let ring = &self.catalog.ring;
+        let ring = self.catalog.ring();
         let picture = |drive: &super::Drive| {
             let (device, slots) = (drive.superblock.device, u64::from(drive.superblock.map.slots));
             let count = slots.min(CELLS_MAX.into());
-            let state = |index: u64| match &ring[ring.id(Slot { device, index: index as u32 })] {
+            let state = |index: u64| match &ring
+                [ring.id(Slot { device, index: SlotIndex(index as u32) })]
+            {
                 record if record.extent.is_empty() => Cell::Free,
                 record if record.guard == Guard::Held => Cell::Held,
                 record if record.guard == Guard::Retained => Cell::Retained,
@@ -48,7 +53,7 @@ impl Store {
             RingPicture {
                 path: drive.path.to_string(),
                 cells: (0..count).map(cell).collect(),
-                head: head.map(|id| (u64::from(ring.slot(id).index) * count / slots) as u32),
+                head: head.map(|id| (u64::from(ring.slot(id).index.0) * count / slots) as u32),
             }
         };
         self.drives.iter().filter(|drive| !drive.is_gone()).map(picture).collect()

@@ -52,7 +52,7 @@ pub(super) enum Placement {
 
 impl Store {
     fn rank(&self, at: usize, haste: Haste) -> Option<(Drawback, Turn, usize, SlotId)> {
-        let (ring, drive) = (&self.catalog.ring, &self.drives[at]);
+        let (ring, drive) = (self.catalog.ring(), &self.drives[at]);
         let next = ring.victims(drive.member()).next().filter(|_| drive.takes_chunks())?;
         let free = (u64::from(ring.free_slots(drive.member())) << 32)
             / u64::from(ring.slots_in_use(drive.member()));
@@ -64,7 +64,7 @@ impl Store {
         let is_stalled = drive.vigil.stalled_since.is_some();
         let drawback = match () {
             () if is_stalled && haste.is_live => Drawback::Stalled,
-            () if self.mates[drive.member()] => Drawback::Mate,
+            () if self.stripe_peers.contains(drive.member()) => Drawback::Mate,
             () if is_stalled || (haste.is_reserved && drive.credit < 0.0) => Drawback::Busy,
             () if haste.is_hot && drive.heat >= 1.0 => Drawback::Hot,
             () => Drawback::None,
@@ -74,12 +74,12 @@ impl Store {
 
     fn is_condemned(&self, at: usize, slot: SlotId) -> bool {
         let superblock = &self.drives[at].superblock;
-        superblock.map.is_condemned(self.catalog.ring.slot(slot).index, &superblock.profile)
+        superblock.map.is_condemned(self.catalog.ring().slot(slot).index, &superblock.profile)
     }
 
     /// Whether a slot's chunk can go now, as its whole stripe must.
     fn can_expire(&self, slot: SlotId) -> bool {
-        self.catalog.ring.stripe(slot).all(|id| !self.catalog.ring[id].writing)
+        self.catalog.ring().stripe(slot).all(|id| !self.catalog.ring()[id].writing)
     }
 
     pub(super) fn place_next_of(
@@ -88,7 +88,8 @@ impl Store {
         haste: Haste,
         is_ready: impl Fn(&Drive) -> bool,
     ) -> Placement {
-        self.catalog.mark_mates(&self.sources[source].queue[0].extent, &mut self.mates);
+        self.stripe_peers =
+            self.catalog.stripes().peer_devices(&self.sources[source].queue[0].extent);
         self.place(Haste { is_hot: self.sources[source].queue[0].is_hot, ..haste }, is_ready)
     }
 
@@ -105,7 +106,7 @@ impl Store {
             }
         };
         let leased = |at: usize| {
-            let slot = self.catalog.ring.victim(self.drives[at].member());
+            let slot = self.catalog.ring().victim(self.drives[at].member());
             slot.filter(|&slot| self.checkpointer.has_begun_run() && !self.is_condemned(at, slot))
         };
         let ready = |at: usize| {
@@ -144,48 +145,48 @@ impl Store {
 
     /// Empties a slot for a chunk that is about to be written, and returns that chunk's number.
     pub(super) fn take_slot(&mut self, at: usize, slot: SlotId) -> ChunkSeq {
-        if !self.catalog.ring[slot].extent.is_empty() {
+        if !self.catalog.ring()[slot].extent.is_empty() {
             self.sweep(slot);
             self.catalog.vacate(slot);
         }
         let drive = &mut self.drives[at];
-        if drive.may_move_slots && drive.superblock.map.advance(self.catalog.ring.slot(slot).index)
+        if drive.may_move_slots
+            && drive.superblock.map.advance(self.catalog.ring().slot(slot).index)
         {
             drive.reshape();
         }
         drive.writes_since_lease += 1;
-        self.catalog.totals.journal_age += u32::from(self.journal.is_aging());
+        self.catalog.totals_mut().journal_age += u32::from(self.journal.is_aging());
         // In a small ring, a chunk could otherwise come and go with no checkpoint to say that it had been.
-        let lap = self.catalog.ring.slots_in_use(drive.member()).max(LAP_SLOTS_MIN) as usize;
-        if drive.writes_since_lease == self.catalog.ring.lease_slots().min(lap).div_ceil(2) {
+        let lap = self.catalog.ring().slots_in_use(drive.member()).max(LAP_SLOTS_MIN) as usize;
+        if drive.writes_since_lease == self.catalog.ring().lease_slots().min(lap).div_ceil(2) {
             self.checkpointer.want();
         }
-        self.catalog.totals.seq = self.catalog.totals.seq.next();
-        self.catalog.totals.seq
+        self.catalog.totals_mut().seq = self.catalog.totals().seq.next();
+        self.catalog.totals().seq
     }
 
     /// Expires what is older than `victim` and would otherwise outlive it: chunks on devices that are
     /// no longer written, and stripes that happen to have no chunk on the victim's device.
     fn sweep(&mut self, victim: SlotId) {
-        let seq = self.catalog.ring[victim].seq;
+        let seq = self.catalog.ring()[victim].seq;
         // A chunk that was moved has a later number than its age, and goes when the next one does.
         let is_moved = |store: &Self, id: SlotId| {
-            let ring = &store.catalog.ring;
+            let ring = store.catalog.ring();
             ring.stripe(id).all(|other| ring[other].seq > seq)
                 && ring[id].guard == Guard::None
                 && store.can_expire(id)
         };
-        let is_data = self.catalog.ring[victim].extent.row().is_none();
+        let is_data = self.catalog.ring()[victim].extent.row().is_none();
         while let Some(moved) =
-            self.catalog.previous(victim).filter(|&id| is_data && is_moved(self, id))
+            self.catalog.streams().previous(victim).filter(|&id| is_data && is_moved(self, id))
         {
             self.catalog.vacate(moved);
         }
         for _ in 0..SWEEP_MAX {
-            let ring = &self.catalog.ring;
+            let ring = self.catalog.ring();
             let is_stranded = |id: SlotId| {
-                self.drive_of(ring.slot(id).device.into())
-                    .is_none_or(|at| !self.drives[at].is_online())
+                self.drive_of(ring.slot(id).device).is_none_or(|at| !self.drives[at].is_online())
             };
             let is_striped = |id: SlotId| {
                 ring.stripe(id).nth(1).is_some() && ring.stripe(victim).nth(1).is_some()
@@ -216,7 +217,7 @@ impl Store {
     pub(super) fn warm(&mut self, at: usize) {
         let slots = |drive: &Drive| {
             f64::from(
-                self.catalog.ring.slots_in_use(drive.member()) * u32::from(drive.takes_chunks()),
+                self.catalog.ring().slots_in_use(drive.member()) * u32::from(drive.takes_chunks()),
             )
         };
         let all: f64 = self.drives.iter().map(slots).sum();
@@ -229,15 +230,15 @@ impl Store {
     /// Takes a slot out of use, and expires its chunk if it has one.
     pub(super) fn retire(&mut self, at: usize, slot: SlotId) {
         self.catalog.retire(slot);
-        self.drives[at].superblock.map.retire(self.catalog.ring.slot(slot).index);
+        self.drives[at].superblock.map.retire(self.catalog.ring().slot(slot).index);
         self.drives[at].reshape();
         self.checkpointer.want_both_copies();
     }
 
     /// Retires the free slots that the profile leaves out. The others go when the ring reaches them.
     pub(super) fn retire_free_slots(&mut self, at: usize) {
-        for slot in self.catalog.ring.slots(self.drives[at].member()) {
-            if self.catalog.ring[slot].is_free() && self.is_condemned(at, slot) {
+        for slot in self.catalog.ring().slots(self.drives[at].member()) {
+            if self.catalog.ring()[slot].is_free() && self.is_condemned(at, slot) {
                 self.retire(at, slot);
             }
         }

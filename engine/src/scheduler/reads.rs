@@ -64,7 +64,7 @@ pub(super) enum Spare {
 
 impl Store {
     pub fn read(&mut self, read: Read, now: Now) {
-        let at = self.drive_of(self.catalog.ring.slot(read.slot).device.into());
+        let at = self.drive_of(self.catalog.ring().slot(read.slot).device);
         let Some(at) = at.filter(|&at| self.drives[at].can_be_read()) else {
             let outcome = if self.has_moved(read.slot, read.seq) {
                 Outcome::Moved
@@ -73,12 +73,12 @@ impl Store {
             };
             return drop(read.reply.try_send(Fetched { loan: read.loan, outcome }));
         };
-        let stream = read.seq.map(|_| self.catalog.ring[read.slot].extent.stream);
+        let stream = read.seq.map(|_| self.catalog.ring()[read.slot].extent.stream);
         self.drives[at].waiting_reads.push_back(Waiting { read, stream, arrived: now.tick });
     }
 
     fn has_moved(&self, slot: SlotId, seq: Option<ChunkSeq>) -> bool {
-        let record = &self.catalog.ring[slot];
+        let record = &self.catalog.ring()[slot];
         record.is_retired || seq.is_some_and(|seq| record.seq != seq || record.extent.is_empty())
     }
 
@@ -90,7 +90,7 @@ impl Store {
             .iter()
             .enumerate()
             .filter(move |_| drive.is_here() && drive.reads < READS_MAX);
-        waiting.filter(|(_, waiting)| !self.catalog.ring[waiting.read.slot].writing)
+        waiting.filter(|(_, waiting)| !self.catalog.ring()[waiting.read.slot].writing)
     }
 
     /// Since when the device has had a read to start, and has started none.
@@ -154,7 +154,7 @@ impl Store {
         let offset = drive
             .superblock
             .map
-            .place(self.catalog.ring.slot(read.slot).index)
+            .place(self.catalog.ring().slot(read.slot).index)
             .map_or(0, |bytes| bytes.start);
         Some((Spare::Read(place), time(offset, read.range.len())))
     }
@@ -174,7 +174,7 @@ impl Store {
         }
         let (drive, claim) = (&mut self.drives[at], loan.claim.take());
         let offset =
-            drive.superblock.slot_offset(self.catalog.ring.slot(slot).index) + range.start as u64;
+            drive.superblock.slot_offset(self.catalog.ring().slot(slot).index) + range.start as u64;
         drive.submit(
             Op::read(offset, loan.into_buf(), range, 0),
             Flight::Read(Reading { slot, seq, claim, reply }),

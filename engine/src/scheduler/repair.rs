@@ -11,10 +11,10 @@ use super::{
     placement::{Haste, Placement},
 };
 use crate::{
-    catalog::{Guard, SlotId},
+    catalog::{DeviceSet, Guard, SlotId},
     device::{Buf, Loan, Op},
     error::error,
-    layout::{ChunkSeq, Extent, Fate, HEADER_BYTES, StreamId, bind_blocks},
+    layout::{ChunkSeq, DeviceId, Extent, Fate, HEADER_BYTES, StreamId, bind_blocks},
     parity::{WIDTH_MAX, width_max},
     query::Place,
     time::Now,
@@ -27,7 +27,7 @@ const SEARCH_MAX: usize = 512;
 #[derive(Clone, Copy)]
 pub(crate) struct Part {
     pub place: Place,
-    pub device: u16,
+    pub device: DeviceId,
     /// Whether its device is online.
     pub is_present: bool,
     pub is_leaving: bool,
@@ -98,7 +98,7 @@ pub(crate) struct Repair {
     /// With the directory unbound.
     pub extent: Extent,
     /// The devices that it should keep off.
-    pub avoid: Vec<u16>,
+    pub avoid: Vec<DeviceId>,
     pub reply: Reply<()>,
 }
 
@@ -113,18 +113,15 @@ pub(super) struct Repairing {
 impl Store {
     /// Whether a read of a chunk may work. A device that failed for writes may still give it.
     pub(super) fn is_readable(&self, id: SlotId) -> bool {
-        let drive =
-            self.drive_of(self.catalog.ring.slot(id).device.into()).map(|at| &self.drives[at]);
-        self.catalog.is_sound(id) && drive.is_some_and(|drive| drive.can_be_read())
+        let drive = self.drive_of(self.catalog.ring().slot(id).device).map(|at| &self.drives[at]);
+        self.catalog.ring().is_sound(id) && drive.is_some_and(|drive| drive.can_be_read())
     }
 
     fn part(&self, id: SlotId) -> Part {
-        let (record, device) = (&self.catalog.ring[id], self.catalog.ring.slot(id).device);
-        let drive = self
-            .drive_of(device.into())
-            .map(|at| &self.drives[at])
-            .filter(|drive| drive.is_online());
-        let is_leaving = self.drive_of(device.into()).is_some_and(|at| self.drives[at].is_leaving);
+        let (record, device) = (&self.catalog.ring()[id], self.catalog.ring().slot(id).device);
+        let drive =
+            self.drive_of(device).map(|at| &self.drives[at]).filter(|drive| drive.is_online());
+        let is_leaving = self.drive_of(device).is_some_and(|at| self.drives[at].is_leaving);
         let is_staying = drive.is_some_and(|drive| !drive.is_leaving);
         let place = Place { slot: id, seq: record.seq, extent: record.extent };
         Part {
@@ -133,30 +130,32 @@ impl Store {
             is_present: drive.is_some(),
             is_leaving,
             is_readable: self.is_readable(id),
-            is_safe: is_staying && self.catalog.is_sound(id),
+            is_safe: is_staying && self.catalog.ring().is_sound(id),
         }
     }
 
     pub fn stripe_at(&self, stream: StreamId, element: u64) -> Option<Stripe> {
-        let id = self.catalog.chunks_from(stream, element, None).next();
-        id.filter(|&id| self.catalog.ring[id].extent.first_element <= element)
+        let id = self.catalog.contents(stream).chunks_from(element, None).next();
+        id.filter(|&id| self.catalog.ring()[id].extent.first_element <= element)
             .map(|id| self.stripe_of(id))
     }
 
     fn stripe_of(&self, id: SlotId) -> Stripe {
         let (ring, devices) =
-            (&self.catalog.ring, self.drives.iter().filter(|drive| drive.takes_chunks()).count());
+            (self.catalog.ring(), self.drives.iter().filter(|drive| drive.takes_chunks()).count());
         let mut parts: Vec<_> = ring.stripe(id).map(|member| self.part(member)).collect();
         parts.sort_by_key(|part| (part.place.extent.row(), part.place.extent.first_element));
-        let wanted =
-            self.catalog.stream(ring[id].extent.stream).map_or(0, |stream| stream.record.parity);
+        let wanted = self
+            .catalog
+            .streams()
+            .get(ring[id].extent.stream)
+            .map_or(0, |stream| stream.record.parity);
         let extent = &ring[id].extent;
         let reach = 2 * WIDTH_MAX as u64 * u64::from(extent.elements);
         let near = extent.first_element.saturating_sub(reach)..extent.end_element() + reach;
-        let is_near_loss = self
-            .catalog
-            .stream(extent.stream)
-            .is_some_and(|s| s.record.gone_among(near).iter().any(|run| run.fate == Fate::Lost));
+        let is_near_loss = self.catalog.streams().get(extent.stream).is_some_and(|s| {
+            s.record.tombstones_among(near).iter().any(|run| run.fate == Fate::Lost)
+        });
         let is_waiting = is_near_loss && self.lacks_device();
         let parity = usize::from(wanted).min(devices.saturating_sub(1));
         Stripe {
@@ -175,20 +174,19 @@ impl Store {
         (stream, element, hint): Cursor,
         wanted: Wanted,
     ) -> (Option<Stripe>, Option<Cursor>) {
-        let Some(found) = self.catalog.stream_from(stream) else {
+        let Some(found) = self.catalog.streams().first_with_chunks(stream) else {
             return (None, None);
         };
-        let (id, ring) = (found.record.id, &self.catalog.ring);
+        let (id, ring) = (found.record.id, self.catalog.ring());
         let mut from = if id == stream { element } else { 0 };
         let end = if self.source(id).is_some() { found.record.acknowledged } else { u64::MAX };
         let is_any_leaving = self.drives.iter().any(|drive| drive.is_leaving && !drive.is_gone());
         let only_held = wanted == Wanted::Needy && !is_any_leaving;
-        let may_hold = only_held.then(|| self.catalog.may_hold(id));
+        let may_hold = only_held.then(|| self.catalog.holds().may_hold(id));
         let mut chunks = self
             .catalog
-            .skim((id, from, hint), move |span| {
-                may_hold.as_ref().is_none_or(|may_hold| may_hold(span))
-            })
+            .contents(id)
+            .skim(from, hint, move |span| may_hold.as_ref().is_none_or(|may_hold| may_hold(span)))
             .take_while(|&slot| ring[slot].extent.end_element() <= end)
             .peekable();
         for _ in 0..SEARCH_MAX {
@@ -227,14 +225,17 @@ impl Store {
                 return (Some(stripe), Some((id, from, Some(slot))));
             }
         }
-        (None, Some((id, from, chunks.peek().and_then(|&next| self.catalog.previous(next)))))
+        (
+            None,
+            Some((id, from, chunks.peek().and_then(|&next| self.catalog.streams().previous(next)))),
+        )
     }
 
     /// About how many chunks a walk will visit.
     pub fn chunks_to_walk(&self, wanted: Wanted) -> u64 {
         let used = |drive: &super::Drive| {
-            self.catalog.ring.slots_in_use(drive.member())
-                - self.catalog.ring.free_slots(drive.member())
+            self.catalog.ring().slots_in_use(drive.member())
+                - self.catalog.ring().free_slots(drive.member())
         };
         let drives = self
             .drives
@@ -242,7 +243,7 @@ impl Store {
             .filter(|drive| wanted == Wanted::All || (drive.is_leaving && !drive.is_gone()));
         u64::from(
             drives.map(used).sum::<u32>()
-                + if wanted == Wanted::All { 0 } else { self.catalog.ring.held_slots() },
+                + if wanted == Wanted::All { 0 } else { self.catalog.ring().held_slots() },
         )
     }
 
@@ -258,10 +259,10 @@ impl Store {
 
     /// Notes a chunk that was read and found wrong.
     pub fn mark_damaged(&mut self, place: &Place) {
-        let record = &self.catalog.ring[place.slot];
+        let record = &self.catalog.ring()[place.slot];
         if record.seq == place.seq && !record.extent.is_empty() && !record.is_damaged {
             self.needs_rebuild |= record.guard == Guard::Held;
-            self.catalog.ring.set_damaged(place.slot);
+            self.catalog.ring_mut().set_damaged(place.slot);
         }
     }
 
@@ -290,11 +291,11 @@ impl Store {
         };
         if repairing.target.is_none() {
             let Repair { extent, avoid, .. } = &repairing.repair;
-            self.catalog.mark_mates(extent, &mut self.mates);
-            if extent.row().is_none() {
-                self.mates.fill(false);
-            }
-            avoid.iter().for_each(|&device| self.mates[usize::from(device)] = true);
+            self.stripe_peers = match extent.row() {
+                Some(_) => self.catalog.stripes().peer_devices(extent),
+                None => DeviceSet::default(),
+            };
+            avoid.iter().for_each(|&device| self.stripe_peers.insert(device));
             match if self.has_room_to_repair() {
                 self.place(Haste::default(), |_| true)
             } else {
@@ -321,7 +322,7 @@ impl Store {
         if !drive.is_here() {
             return false;
         }
-        let offset = drive.superblock.slot_offset(self.catalog.ring.slot(*slot).index);
+        let offset = drive.superblock.slot_offset(self.catalog.ring().slot(*slot).index);
         let mut write = |range: std::ops::Range<usize>| {
             Op::write(
                 offset + range.start as u64,
@@ -344,7 +345,7 @@ impl Store {
     fn has_room_to_repair(&self) -> bool {
         let (booking, writable) =
             (&self.reservations.booking, self.drives.iter().filter(|drive| drive.takes_chunks()));
-        writable.map(|drive| self.catalog.ring.reusable_slots(drive.member())).sum::<u32>()
+        writable.map(|drive| self.catalog.ring().reusable_slots(drive.member())).sum::<u32>()
             > (booking.ring_slots - booking.keepable_slots) / 2
     }
 
@@ -354,7 +355,7 @@ impl Store {
             unreachable!("it has not begun")
         };
         let seq = self.take_slot(at, slot);
-        self.catalog.ring.claim(slot);
+        self.catalog.ring_mut().claim(slot);
         bind_blocks(chunk, extent, self.pool, seq);
         self.write_header(chunk, slot, seq, *extent);
         self.repairing = Some(Repairing { target: Some((at, slot, seq)), ..repairing });
@@ -382,7 +383,7 @@ impl Store {
         } else if let Some(Repairing { repair, target: Some((_, slot, seq)), .. }) =
             self.repairing.take_if(|_| is_done)
         {
-            self.catalog.ring.unclaim(slot, seq);
+            self.catalog.ring_mut().unclaim(slot, seq);
             self.catalog.replace(slot, seq, repair.extent);
             self.drives[at].written_bytes += repair.extent.chunk_bytes() as u64;
             self.checkpointer.want_soon(now);
@@ -395,7 +396,7 @@ impl Store {
         else {
             return;
         };
-        self.catalog.ring.unclaim(slot, seq);
+        self.catalog.ring_mut().unclaim(slot, seq);
         repair.reply.send(Err(error!(
             Io,
             "{} failed while a chunk was being rebuilt on it", self.drives[at].path

@@ -14,7 +14,8 @@ use crate::{
 impl Store {
     /// The caller fills in what the store does not know: the memory and the reactors.
     pub fn status(&mut self, now: Now) -> Status {
-        let streams: Vec<_> = self.catalog.data_streams().map(|stream| stream.record.id).collect();
+        let streams: Vec<_> =
+            self.catalog.streams().visible().map(|stream| stream.record.id).collect();
         Status {
             pool: format!("{:032x}", self.pool.0),
             chunk_bytes: self.bytes(1),
@@ -22,11 +23,11 @@ impl Store {
                 self.drives
                     .iter()
                     .filter(|drive| drive.takes_chunks())
-                    .map(|drive| self.catalog.ring.slots_in_use(drive.member()))
+                    .map(|drive| self.catalog.ring().slots_in_use(drive.member()))
                     .sum(),
             ),
-            held_bytes: self.bytes(self.catalog.ring.held_slots()),
-            held_bytes_max: self.bytes(self.catalog.held_slots_max()),
+            held_bytes: self.bytes(self.catalog.ring().held_slots()),
+            held_bytes_max: self.bytes(self.catalog.holds().slots_max()),
             reserved_share: self.reservations.booking.load,
             parity: self.parity(),
             memory_bytes: 0,
@@ -36,7 +37,7 @@ impl Store {
             streams: streams.into_iter().map(|stream| self.stream_status(stream, now)).collect(),
             devices: (0..self.drives.len())
                 .filter(|&at| {
-                    self.catalog.members[self.drives[at].member()].role
+                    self.catalog.members()[self.drives[at].member()].role
                         != crate::layout::Role::Removed
                 })
                 .map(|at| self.device_status(at))
@@ -52,7 +53,7 @@ impl Store {
     pub fn stream_status(&mut self, id: StreamId, now: Now) -> StreamStatus {
         let gauges = self.catch_up(id, now);
         let (stream, source) =
-            (self.catalog.stream(id).expect("it was just listed"), self.source(id));
+            (self.catalog.streams().get(id).expect("it was just listed"), self.source(id));
         let queued = || source.into_iter().flat_map(|source| source.queued());
         let sealed_end = self.sealed_end(id);
         let open = gauges.filter(|gauges| gauges.end_element > sealed_end);
@@ -70,10 +71,10 @@ impl Store {
                 SourceKind::Listener(endpoint) => Some(endpoint.to_string()),
                 SourceKind::Writer | SourceKind::Index { .. } | SourceKind::Journal => None,
             }),
-            elements: stream.elements
+            elements: stream.elements()
                 + queued().map(|e| u64::from(e.elements)).sum::<u64>()
                 + (received - sealed_end),
-            bytes: stream.bytes
+            bytes: stream.bytes()
                 + queued().map(|extent| u64::from(extent.payload_bytes)).sum::<u64>()
                 + open.map_or(0, |gauges| gauges.open_bytes),
             oldest: range.least.known(),
@@ -104,8 +105,8 @@ impl Store {
             index_bytes: id
                 .indexes()
                 .iter()
-                .filter_map(|&index| self.catalog.stream(index))
-                .map(|index| index.bytes)
+                .filter_map(|&index| self.catalog.streams().get(index))
+                .map(|index| index.bytes())
                 .sum(),
             gaps: Scope::new(id, Window::ALL).gaps(&stream.record),
         }
@@ -113,11 +114,11 @@ impl Store {
 
     fn device_status(&self, at: usize) -> DeviceStatus {
         let drive = &self.drives[at];
-        let slots = self.catalog.ring.slots_in_use(drive.member());
+        let slots = self.catalog.ring().slots_in_use(drive.member());
         let slower = drive.handicaps.iter().map(|why| format!("slower than it could be: {why}"));
         DeviceStatus {
             path: drive.path.to_string(),
-            number: Some(drive.superblock.device),
+            number: Some(drive.superblock.device.0),
             state: match (drive.is_online(), drive.health.is_degrading()) {
                 (false, _) => DeviceState::Failed,
                 (true, true) => DeviceState::Degrading,
@@ -133,7 +134,7 @@ impl Store {
             speed: 1.0 / drive.pace.drift(),
             slow_regions: drive.superblock.profile.slow.len() as u64,
             capacity_bytes: self.bytes(slots),
-            used_bytes: self.bytes(slots - self.catalog.ring.free_slots(drive.member())),
+            used_bytes: self.bytes(slots - self.catalog.ring().free_slots(drive.member())),
             written_bytes: drive.written_bytes,
             read_bytes: drive.read_bytes,
             warnings: drive
@@ -147,14 +148,19 @@ impl Store {
     }
 
     fn held_stream(&self, hold: &Hold) -> &StreamRecord {
-        &self.catalog.stream(hold.record.stream).expect("a held stream is not removed").record
+        &self
+            .catalog
+            .streams()
+            .get(hold.record.stream)
+            .expect("a held stream is not removed")
+            .record
     }
 
     fn all_hold_statuses(&self) -> Vec<HoldStatus> {
         let mut gone = BTreeMap::new();
         let status = |hold: &Hold| {
             let stream = self.held_stream(hold);
-            let gone = gone.entry(stream.id).or_insert_with(|| GoneByTime::new(&stream.gone));
+            let gone = gone.entry(stream.id).or_insert_with(|| GoneByTime::new(&stream.tombstones));
             let scope = Scope::of_hold(hold, Window::ALL);
             self.describe_hold(hold, scope.gaps_among(stream, gone.within(scope.window)))
         };
@@ -175,7 +181,7 @@ impl Store {
             to: record.window.to.known(),
             query: self.shown_query(record),
             expires: record.expires.known(),
-            bytes: self.catalog.held_bytes(hold),
+            bytes: hold.held_bytes(self.catalog.streams()),
             cut: record.cut_at != u64::MAX,
             gaps,
         }

@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, time::Duration
 use super::{Drive, Reply, SourceKind, Store};
 use crate::{
     admission::{Booking, Buffers, Disk, Grant, Meter, Resources, index_buffers},
+    catalog::HoldLimits,
     device::Action,
     error::{Error, ErrorKind, Result, error},
     ingest::StreamOptions,
@@ -80,7 +81,7 @@ impl Store {
             .iter()
             .filter(|drive| drive.is_journal && drive.is_online() && !drive.is_leaving);
         Resources {
-            held_slots: self.catalog.ring.held_slots(),
+            held_slots: self.catalog.ring().held_slots(),
             has_journal_devices: own.count() > self.parity().into(),
             ..Resources::new(&self.drives[0].superblock, disks(&self.drives))
         }
@@ -142,13 +143,13 @@ impl Store {
         let streams: Vec<_> = self.reservations.streams.iter().collect();
         let booking = Booking::new(&self.resources(), &streams);
         let room =
-            booking.retainable_slots(self.catalog.ring.held_slots()).min(booking.retained_slots);
+            booking.retainable_slots(self.catalog.ring().held_slots()).min(booking.retained_slots);
         let mut grants = BTreeMap::new();
         let granted = streams.iter().zip(&booking.grants).filter_map(|(stream, &grant)| {
             let id = if stream.is_journal() {
                 StreamId::SHARED
             } else {
-                self.catalog.named(&stream.name)?.record.id
+                self.catalog.streams().named(&stream.name)?.record.id
             };
             Some([Some((id, grant)), grant.of_index().map(|grant| (id.index(), grant))])
         });
@@ -161,17 +162,18 @@ impl Store {
             grant.retained_chunks =
                 (u64::from(grant.retained_chunks) * room / booking.retained_slots.max(1)) as u32;
             // A fast stream has pieces in place of chunks if it is sent by appends.
-            if !grant.is_journaled && self.catalog.has_chunks(id) {
+            if !grant.is_journaled && self.catalog.streams().has_chunks(id) {
                 grant.retained_pieces = (0, 0);
             }
             grants.insert(id, grant);
         }
         for id in self.reservations.grants.keys().chain(grants.keys()) {
-            self.catalog.retain(*id, grants.get(id).map_or(0, |grant| grant.retained_chunks));
-            self.catalog
-                .retain_pieces(*id, grants.get(id).map_or(0, |grant| grant.retained_pieces.0));
+            let (chunks, piece_bytes) = grants
+                .get(id)
+                .map_or((0, 0), |grant| (grant.retained_chunks, grant.retained_pieces.0));
+            self.catalog.retain(*id, chunks, piece_bytes);
         }
-        self.catalog.retained_shared_slots =
+        let retained_shared_slots =
             grants.values().map(|grant| grant.retained_pieces.1).fold(0, u32::saturating_add);
         for source in &mut self.sources {
             let of_index =
@@ -185,10 +187,15 @@ impl Store {
                 port.flush_after_ns.store(flush_after.try_into().unwrap_or(u64::MAX), Relaxed)
             });
         }
-        self.catalog.limit_holds(booking.held_slots_max());
+
         let needs_each = booking.load > 0.0 || self.drives[0].superblock.parity > 0;
-        self.catalog.retained_share = (needs_each && booking.shares.len() > 1)
+        let retained_share = (needs_each && booking.shares.len() > 1)
             .then(|| room as f64 / f64::from(booking.ring_slots.max(1)));
+        self.catalog.set_hold_limits(HoldLimits {
+            slots_max: booking.held_slots_max(),
+            retained_shared_slots,
+            retained_share,
+        });
         self.lender.set_aside(booking.buffers().reading);
         for (drive, share) in
             self.drives.iter_mut().filter(|drive| drive.takes_chunks()).zip(&booking.shares)

@@ -2,6 +2,7 @@
 
 use super::Store;
 use crate::{
+    catalog::Snapshot,
     error::{Result, bail},
     layout::State,
     name::Name,
@@ -40,7 +41,7 @@ impl Store {
         let room = self.room_beyond(least.max(bytes + self.kept_bytes()));
         if room < least {
             let (streams, holds) =
-                (self.catalog.data_streams().count(), self.catalog.holds().iter().len());
+                (self.catalog.streams().visible().count(), self.catalog.holds().iter().len());
             bail!(
                 Refused,
                 "the pool's {streams} streams and {holds} holds fill its record of them; remove some"
@@ -58,12 +59,12 @@ impl Store {
     /// only if fewer than `enough` bytes are known to be left.
     fn room_beyond(&mut self, enough: usize) -> usize {
         if self.state_room < enough {
-            let unwritten = self.catalog.holds().iter().filter(|hold| hold.spared.is_some());
+            let unwritten = self.catalog.holds().iter().filter(|hold| hold.is_provisional());
             let searches = unwritten.filter_map(|hold| hold.record.search.as_ref());
             let promised = searches.map(|search| {
                 State::RECORD_BYTES_MAX + search.query.len() + size_of_val(&*search.kept.0)
             });
-            let used = self.catalog.state_bytes_min() + promised.sum::<usize>();
+            let used = Snapshot::bytes_min(&self.catalog) + promised.sum::<usize>();
             self.state_room = self.checkpointer.state_bytes().saturating_sub(used);
         }
         self.state_room

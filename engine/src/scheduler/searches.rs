@@ -27,9 +27,11 @@ impl Store {
     /// The holds whose first search is over, and that have more to search. One whose key is not loaded keeps all
     /// that it has yet to search.
     pub fn holds_to_narrow(&self) -> Vec<Name> {
-        let is_behind = |Hold { record, spared, .. }: &&Hold| {
-            let end = || self.catalog.matching_end(record.stream, record.window).unwrap_or(0);
-            spared.is_none()
+        let is_behind = |hold: &&Hold| {
+            let record = &hold.record;
+            let end =
+                || self.catalog.contents(record.stream).matching_end(record.window).unwrap_or(0);
+            !hold.is_provisional()
                 && record.search.as_ref().is_some_and(|search| search.searched < end())
                 && self.key_of(record.stream).is_ok()
         };
@@ -37,8 +39,8 @@ impl Store {
     }
 
     pub fn unsearched(&mut self, name: &Name, now: Now) -> Result<Unsearched> {
-        let Hold { record, spared, .. } = self.catalog.hold(name.as_str())?;
-        let (hold, is_new) = (record.clone(), spared.is_some());
+        let hold = self.catalog.holds().find(name.as_str())?;
+        let (hold, is_new) = (hold.record.clone(), hold.is_provisional());
         let Some(searched) = hold.search.as_ref().map(|search| search.searched) else {
             bail!(NotFound, "hold {name} has been released");
         };
@@ -69,7 +71,7 @@ impl Store {
         let runs = search.kept.0.len();
         let run_bytes = size_of::<Range<u64>>();
         let more = self.claim_room_to_search(RUNS_MAX.saturating_sub(runs) * run_bytes) / run_bytes;
-        self.catalog.narrow(&hold.name, findings, (runs + more).clamp(1, RUNS_MAX))?;
+        self.catalog.narrow_hold(&hold.name, findings, (runs + more).clamp(1, RUNS_MAX))?;
         self.checkpointer.want_soon(now);
         Ok(true)
     }

@@ -141,7 +141,11 @@ impl Store {
         while let Some(parcel) = self.sources[at].port.as_ref().and_then(|port| port.outbox.pop()) {
             busy = true;
             let source = &mut self.sources[at];
-            let record = self.catalog.record_mut(source.stream).expect("a source has a stream");
+            let record = self
+                .catalog
+                .streams_mut()
+                .record_mut(source.stream)
+                .expect("a source has a stream");
             match parcel {
                 Parcel::Chunk(sealed) => self.take_chunk(at, sealed, now),
                 Parcel::Unused(buf) => self.supply.take_back(source, buf),
@@ -182,7 +186,11 @@ impl Store {
             source.cut_off.take().filter(|&least| least < resumed && resumed.known().is_some())
         {
             let span = Span { least, greatest: resumed.plus(-1) };
-            let record = self.catalog.record_mut(source.stream).expect("a source has a stream");
+            let record = self
+                .catalog
+                .streams_mut()
+                .record_mut(source.stream)
+                .expect("a source has a stream");
             record.add_dropped(Dropped { before_element, count: 0, span });
             self.checkpointer.want();
         }
@@ -203,7 +211,7 @@ impl Store {
     pub(super) fn catch_up(&mut self, stream: StreamId, now: Now) -> Option<Gauges> {
         let at = self.source_at(stream)?;
         let gauges = self.sources[at].port.as_ref()?.gauges();
-        self.catalog.record_mut(stream)?.counters =
+        self.catalog.streams_mut().record_mut(stream)?.counters =
             self.sources[at].counters_before.plus(gauges.counters);
         self.collect_from(at, now);
         self.sources[at].port.is_some().then_some(gauges)
@@ -212,33 +220,33 @@ impl Store {
     /// The element after the last of a stream's sealed chunks.
     pub(super) fn sealed_end(&self, stream: StreamId) -> u64 {
         let queued = self.source(stream).and_then(|source| source.queue.back());
-        let placed = self.catalog.stream(stream).map_or(0, |stream| stream.end_element);
+        let placed = self.catalog.streams().get(stream).map_or(0, |stream| stream.end_element());
         queued.map_or(placed, |sealed| sealed.extent.end_element().max(placed))
     }
 
     /// The offset of that element.
     pub(super) fn sealed_end_byte(&self, stream: StreamId) -> u64 {
         let queued = self.source(stream).and_then(|source| source.queued().next_back());
-        let placed = self.catalog.stream(stream).map_or(0, |stream| stream.record.end_byte);
+        let placed = self.catalog.streams().get(stream).map_or(0, |stream| stream.record.end_byte);
         queued.map_or(placed, |extent| extent.end_byte().max(placed))
     }
 
     /// Forgets the sources that have closed and have nothing left to make durable.
     pub(super) fn retire_sources(&mut self) -> bool {
         let is_settled = |stream: &Stream| {
-            stream.record.acknowledged >= stream.end_element
+            stream.record.acknowledged >= stream.end_element()
                 || self.online_slots() == 0
                 || self.why_unsettled(stream.record.id).is_some()
         };
         let is_done = |source: &Source| {
             source.port.is_none()
                 && source.buffers == 0
-                && self.catalog.stream(source.stream).is_none_or(is_settled)
+                && self.catalog.streams().get(source.stream).is_none_or(is_settled)
                 && (source.stream.is_index() || self.source(source.stream.index()).is_none())
         };
         let Some(at) = self.sources.iter().position(is_done) else { return false };
         let source = self.sources.remove(at);
-        if let Some(record) = self.catalog.record_mut(source.stream) {
+        if let Some(record) = self.catalog.streams_mut().record_mut(source.stream) {
             record.is_listening = source.cut_off.is_some();
         }
         let is_held = self.catalog.holds().has_any_of(source.stream);

@@ -53,7 +53,8 @@ impl Store {
     ) -> Result<Ports> {
         let name = Name::new(&options.name)?;
         options.check_fit(self.chunk_bytes)?;
-        let existing = self.catalog.named(name.as_str()).map(|s| (s.record.id, s.record.format));
+        let existing =
+            self.catalog.streams().named(name.as_str()).map(|s| (s.record.id, s.record.format));
         match existing {
             Some((_, format)) if !options.format.continues(format) => {
                 if format.to_string() == options.format.to_string() {
@@ -74,13 +75,15 @@ impl Store {
         let key = self.key_for_source(&name, key_file)?;
         let coding =
             Coding { format: options.format, key_check: key.as_ref().map(|key| key.check) };
-        let known =
-            existing.and_then(|(id, _)| self.catalog.stream(id)).map(|stream| &stream.record);
+        let known = existing
+            .and_then(|(id, _)| self.catalog.streams().get(id))
+            .map(|stream| &stream.record);
         let (schema, indexed) =
             options.schema(known.map_or(Vec::new(), |known| known.supplied.clone()))?;
         let index =
             options.has_index().then_some(SourceKind::Index { is_configured: !indexed.is_empty() });
-        let has_index = known.is_some_and(|known| self.catalog.stream(known.id.index()).is_some());
+        let has_index =
+            known.is_some_and(|known| self.catalog.streams().get(known.id.index()).is_some());
         if known.is_none_or(|known| known.supplied != schema.supplied)
             || (index.is_some() && !has_index)
         {
@@ -102,7 +105,7 @@ impl Store {
 
         let end_element = self.sealed_end(stream);
         self.catalog.cut_index(stream, end_element);
-        let record = self.catalog.record_mut(stream).expect("it was found or made");
+        let record = self.catalog.streams_mut().record_mut(stream).expect("it was found or made");
         record.format = options.format;
         (record.parity, record.supplied, record.indexed) =
             (parity, schema.supplied.clone(), indexed);
@@ -130,9 +133,10 @@ impl Store {
             self.sealed_end_byte(stream),
             self.stream_clock(stream, None),
         );
-        let cut_off =
-            self.source(stream).map_or_else(|| self.catalog.cut_off(stream), |last| last.cut_off);
-        let record = self.catalog.record_mut(stream).expect("it was found or made");
+        let cut_off = self
+            .source(stream)
+            .map_or_else(|| self.catalog.contents(stream).cut_off(), |last| last.cut_off);
+        let record = self.catalog.streams_mut().record_mut(stream).expect("it was found or made");
         record.is_listening |= matches!(kind, SourceKind::Listener(_));
         record.reserve();
         record.end_rates(gauges.end_element);
@@ -224,7 +228,11 @@ impl Store {
         if is_final && !stream.is_index() && self.catch_up(index, now).is_none() {
             let end = self.sealed_end(index);
             if self.source(index).is_some()
-                && self.catalog.stream(index).is_some_and(|index| index.record.acknowledged < end)
+                && self
+                    .catalog
+                    .streams()
+                    .get(index)
+                    .is_some_and(|index| index.record.acknowledged < end)
             {
                 return self.after(Some((index, end)), None, move |store, _, now| {
                     store.sync(stream, elements, true, now, reply)
@@ -270,8 +278,8 @@ impl Store {
     }
 
     pub(super) fn first_loss(&self, stream: StreamId, elements: Range<u64>) -> Option<Error> {
-        let record = &self.catalog.stream(stream)?.record;
-        let run = record.gone_among(elements).iter().find(|run| run.fate == Fate::Lost)?;
+        let record = &self.catalog.streams().get(stream)?.record;
+        let run = record.tombstones_among(elements).iter().find(|run| run.fate == Fate::Lost)?;
         let gap = Gap::within(
             Window::ALL,
             run.fate.into(),
@@ -311,7 +319,7 @@ impl Store {
     }
 
     fn check_removable(&mut self, name: &str, now: Now) -> Result<StreamId> {
-        let id = self.catalog.find_stream(name)?.record.id;
+        let id = self.catalog.streams().find(name)?.record.id;
         if let Some(hold) = self.catalog.holds().of(id).next() {
             bail!(Refused, "{name} is kept by hold {}; release that first", hold.record.name);
         }

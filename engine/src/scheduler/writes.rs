@@ -28,7 +28,7 @@ impl Store {
         let seq = self.take_slot(drive, id);
         let Sealed { mut buf, mut extent, flush_by, arrived, more_follows, is_hot, .. } =
             self.sources[source].queue.pop_front().expect("it has one");
-        if extent.row().is_some() && !self.catalog.wants_parity(&extent) {
+        if extent.row().is_some() && !self.catalog.stripes().wants_parity(&extent) {
             self.supply.take_back(&mut self.sources[source], buf);
             return self.settle_stripe(&extent);
         }
@@ -37,12 +37,12 @@ impl Store {
         }
         bind_blocks(&mut buf, &mut extent, self.pool, seq);
         self.catalog.store(id, seq, extent);
-        self.catalog.ring.set_writing(id, true);
+        self.catalog.ring_mut().set_writing(id, true);
         self.write_header(&mut buf, id, seq, extent);
 
         let drive = &mut self.drives[drive];
         let op = Op::write(
-            drive.superblock.slot_offset(self.catalog.ring.slot(id).index),
+            drive.superblock.slot_offset(self.catalog.ring().slot(id).index),
             buf,
             0..extent.chunk_bytes(),
             0,
@@ -67,11 +67,11 @@ impl Store {
 
     pub(super) fn write_header(&self, chunk: &mut [u8], id: SlotId, seq: ChunkSeq, extent: Extent) {
         // A stream can be removed while one of its chunks is being rebuilt.
-        let Some(Stream { record, .. }) = self.catalog.stream(extent.stream) else {
+        let Some(Stream { record, .. }) = self.catalog.streams().get(extent.stream) else {
             return chunk[..HEADER_BYTES].fill(0);
         };
         let (slot, StateTotals { durable_before, expired_through, .. }) =
-            (self.catalog.ring.slot(id), self.catalog.totals);
+            (self.catalog.ring().slot(id), *self.catalog.totals());
         let (stream_name, coding) = (record.name.clone(), record.coding());
         ChunkHeader { seq, slot, durable_before, expired_through, extent, stream_name, coding }
             .encode(self.pool, chunk);
@@ -79,10 +79,14 @@ impl Store {
 
     /// Sees to a stripe whose parity chunk will never be written.
     fn settle_stripe(&mut self, parity: &Extent) {
-        let data: Vec<_> =
-            self.catalog.data_of(parity).filter(|&id| !self.catalog.is_sound(id)).collect();
+        let data: Vec<_> = self
+            .catalog
+            .stripes()
+            .data_of(parity)
+            .filter(|&id| !self.catalog.ring().is_sound(id))
+            .collect();
         for id in data {
-            if !self.catalog.ring[id].extent.is_empty() && !self.is_awaiting_parity(parity) {
+            if !self.catalog.ring()[id].extent.is_empty() && !self.is_awaiting_parity(parity) {
                 self.write_off(id);
             }
         }
@@ -101,7 +105,7 @@ impl Store {
         if extent.row().is_some() {
             return self.settle_stripe(&extent);
         }
-        self.catalog.forfeit(&extent);
+        self.catalog.lose_unplaced(&extent);
         self.settle();
     }
 
@@ -131,7 +135,7 @@ impl Store {
         if let Err(cause) = result {
             self.fail(at, cause, now);
         }
-        self.catalog.ring.set_writing(slot, false);
+        self.catalog.ring_mut().set_writing(slot, false);
         let source = self.source_at(extent.stream).expect("a source outlives its buffers");
         let (drive, source) = (&mut self.drives[at], &mut self.sources[source]);
         if drive.is_online() {
@@ -145,20 +149,22 @@ impl Store {
             }
             let (oldest, due) = drive.unflushed.unwrap_or((seq, flush_by));
             drive.unflushed = Some((oldest.min(seq), due.min(flush_by)));
-            if extent.row().is_some() && self.catalog.ring.stripe(slot).count() == 1 {
+            if extent.row().is_some() && self.catalog.ring().stripe(slot).count() == 1 {
                 self.catalog.remove(slot);
             }
             return self.supply.take_back(source, buf);
         }
         // A stripe's only data chunk cannot leave without its parity, which is as good as a copy.
-        let (catalog, ring) = (&self.catalog, &self.catalog.ring);
+        let (catalog, ring) = (&self.catalog, self.catalog.ring());
         let is_only_data =
             ring.stripe(slot).all(|other| (other == slot) == ring[other].extent.row().is_none());
         if is_only_data
-            && catalog.is_recoverable(slot, |other| other != slot && catalog.is_sound(other))
+            && catalog
+                .ring()
+                .is_recoverable(slot, |other| other != slot && catalog.ring().is_sound(other))
         {
             self.supply.take_back(source, buf);
-            self.catalog.ring.set_damaged(slot);
+            self.catalog.ring_mut().set_damaged(slot);
             return self.settle();
         }
         // The chunk is still in memory, so another device can have it.
@@ -215,27 +221,29 @@ impl Store {
         let catalog = &mut self.catalog;
         if self.checkpointer.has_begun_run() {
             let volatile = self.drives.iter().filter_map(Drive::oldest_volatile).min();
-            catalog.totals.durable_before = volatile.unwrap_or(catalog.totals.seq.next());
+            catalog.totals_mut().durable_before = volatile.unwrap_or(catalog.totals().seq.next());
         }
         for source in &self.sources {
-            let stream = catalog.stream(source.stream).expect("a source has a stream");
-            let mut chunks = catalog.chunks_from(source.stream, stream.record.acknowledged, None);
+            let stream = catalog.streams().get(source.stream).expect("a source has a stream");
+            let mut chunks =
+                catalog.contents(source.stream).chunks_from(stream.record.acknowledged, None);
             let is_volatile = |&id: &SlotId| {
                 catalog
-                    .ring
+                    .ring()
                     .stripe(id)
-                    .any(|member| catalog.ring[member].seq >= catalog.totals.durable_before)
+                    .any(|member| catalog.ring()[member].seq >= catalog.totals().durable_before)
             };
-            let volatile = chunks.find(is_volatile).map(|id| &catalog.ring[id].extent);
+            let volatile = chunks.find(is_volatile).map(|id| &catalog.ring()[id].extent);
             let pending =
                 volatile.into_iter().chain(source.queue.iter().map(|sealed| &sealed.extent));
             let end = pending
                 .map(|extent| extent.first_element)
                 .chain(source.open_stripe)
                 .chain(self.journal.first_unsettled(source.stream))
-                .fold(stream.end_element, u64::min);
+                .fold(stream.end_element(), u64::min);
             drop(chunks);
-            let record = catalog.record_mut(source.stream).expect("a source has a stream");
+            let record =
+                catalog.streams_mut().record_mut(source.stream).expect("a source has a stream");
             record.acknowledged = record.acknowledged.max(end);
         }
     }
@@ -244,7 +252,7 @@ impl Store {
         self.drives
             .iter()
             .filter(|drive| drive.is_online())
-            .map(|drive| self.catalog.ring.slots_in_use(drive.member()))
+            .map(|drive| self.catalog.ring().slots_in_use(drive.member()))
             .sum()
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{Reader, Stop};
 use crate::{
     error::Result,
-    layout::{Fate, Gone},
+    layout::{Fate, Tombstone},
     pool::search::Lookup,
     query::{Gap, GapKind, Place},
     scheduler::Tail,
@@ -67,7 +67,7 @@ impl Reader {
     }
 
     /// Makes a gap of the part of a run that went after the reader was opened.
-    fn tell_gone(&mut self, run: Gone) {
+    fn tell_gone(&mut self, run: Tombstone) {
         let Range { start, end } = run.elements;
         let candidates = self.sieve.ruled_out.holes(start..end);
         let count = candidates.map(|candidates| self.told.lacks(candidates)).sum();

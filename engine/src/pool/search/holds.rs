@@ -34,8 +34,12 @@ impl Link {
         Reader::open(self.clone(), &selection, false)?;
         let hold = name.clone();
         let is_new = self.ask(move |store, now| {
-            let before =
-                store.catalog.hold(hold.as_str()).ok().map(|before| before.spared.is_some());
+            let before = store
+                .catalog
+                .holds()
+                .find(hold.as_str())
+                .ok()
+                .map(|before| before.is_provisional());
             if before == Some(true) {
                 bail!(Busy, "hold {hold} is still searching; wait until it has been made");
             }

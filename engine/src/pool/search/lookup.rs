@@ -111,7 +111,7 @@ impl Lookup {
         let [from, to] = [self.elements.start, self.elements.end].map(Timestamp::of_element);
         let (scope, (next, hint)) = (Scope::new(index, Window { from, to }), self.located);
         let found = self.link.ask(move |store, now| {
-            let is_there = store.catalog.stream(index).is_some();
+            let is_there = store.catalog.streams().get(index).is_some();
             is_there.then(|| store.locate(scope, next..u64::MAX, hint, now)).transpose()
         })?;
         match found {

@@ -11,7 +11,7 @@ use std::{
 use crossbeam::channel::{Receiver, TryRecvError, bounded};
 
 use crate::{
-    layout::{Slot, StreamId},
+    layout::{DeviceId, Slot, SlotIndex, StreamId},
     poller::{Poller, Progress, Wait},
     pool::Link,
     scheduler::{Fetched, Outcome, Read},
@@ -73,13 +73,14 @@ impl Browser {
         self.lanes[lane] = Some(fetched);
         let lanes = self.lanes.len();
         link.tell(move |store, now| {
-            let ring = &store.catalog.ring;
-            let devices = store.catalog.members.len();
+            let ring = store.catalog.ring();
+            let devices = store.catalog.members().len();
             let device = if lanes >= devices { lane % devices } else { rng.usize(..devices) };
+            let device = DeviceId(device as u16);
             let mut slots = (0..TRIES).filter_map(|_| {
                 let slots = ring.slots(device);
                 let index = rng.u32(..slots.len().max(1) as u32);
-                (slots.len() > 0).then(|| ring.id(Slot { device: device as u16, index }))
+                (slots.len() > 0).then(|| ring.id(Slot { device, index: SlotIndex(index) }))
             });
             if let Some(slot) = slots.find(|&slot| {
                 !ring[slot].extent.is_empty()

@@ -8,7 +8,7 @@ use crate::{
     catalog::Catalog,
     error::Result,
     frame::Format,
-    layout::{Coding, Extent, StreamId},
+    layout::{Coding, DeviceId, Extent, StreamId},
     name::Name,
     pool::{Pool, create::lay_out, members::Members, recover::read_roll},
     query::Selection,
@@ -58,7 +58,8 @@ impl Simulation {
                 let chunks = std::array::from_fn(|at| describe(number * WIDTH + at as u64));
                 add_stripe(catalog, number, streams[chunks[0].stream], chunks);
             }
-            (catalog.totals.durable_before, catalog.changed) = (catalog.totals.seq.next(), true);
+            catalog.totals_mut().durable_before = catalog.totals().seq.next();
+            catalog.mark_changed();
             Ok(())
         })
     }
@@ -71,15 +72,15 @@ impl Simulation {
 }
 
 fn stream(catalog: &mut Catalog, name: Name) -> StreamId {
-    let known = catalog.named(name.as_str()).map(|stream| stream.record.id);
+    let known = catalog.streams().named(name.as_str()).map(|stream| stream.record.id);
     known.unwrap_or_else(|| {
         catalog.add_stream(name, Coding { format: Format::Raw, key_check: None })
     })
 }
 
 fn add_stripe(catalog: &mut Catalog, number: u64, id: StreamId, chunks: [Chunk; WIDTH as usize]) {
-    let stream = catalog.stream(id).expect("it was found or made");
-    let (first_element, first_byte) = (stream.end_element, stream.record.end_byte);
+    let stream = catalog.streams().get(id).expect("it was found or made");
+    let (first_element, first_byte) = (stream.end_element(), stream.record.end_byte);
     let first = Extent { stream: id, payload_bytes: PAYLOAD_BYTES, ..Extent::EMPTY };
     let mut parity = Extent {
         first_element,
@@ -104,15 +105,15 @@ fn add_stripe(catalog: &mut Catalog, number: u64, id: StreamId, chunks: [Chunk; 
         add_chunk(catalog, number * (WIDTH + 1) + at, data);
     }
     add_chunk(catalog, number * (WIDTH + 1) + WIDTH, parity);
-    let record = catalog.record_mut(id).expect("it was found or made");
+    let record = catalog.streams_mut().record_mut(id).expect("it was found or made");
     (record.acknowledged, record.parity) = (parity.end_element(), 1);
 }
 
 /// The devices take turns.
 fn add_chunk(catalog: &mut Catalog, turn: u64, extent: Extent) {
-    let device = turn as usize % catalog.members.len();
-    let slot = catalog.ring.victims(device).next().expect("holds never keep a whole device");
+    let device = DeviceId((turn % catalog.members().len() as u64) as u16);
+    let slot = catalog.ring().victims(device).next().expect("holds never keep a whole device");
     catalog.vacate(slot);
-    catalog.totals.seq = catalog.totals.seq.next();
-    catalog.store(slot, catalog.totals.seq, extent);
+    catalog.totals_mut().seq = catalog.totals().seq.next();
+    catalog.store(slot, catalog.totals().seq, extent);
 }

@@ -103,7 +103,8 @@ impl Store {
     fn stream_to_append(&mut self, name: &Name, now: Now) -> Result<StreamId> {
         let (parity, key_check) =
             (self.parity(), self.key_named(name.as_str())?.map(|key| key.check));
-        let Some(record) = self.catalog.named(name.as_str()).map(|stream| &stream.record) else {
+        let Some(record) = self.catalog.streams().named(name.as_str()).map(|stream| &stream.record)
+        else {
             self.claim_room_to_append(name)?;
             if key_check.is_some() {
                 self.claim_room(0)?;
@@ -112,7 +113,7 @@ impl Store {
             }
             let id =
                 self.catalog.add_stream(name.clone(), Coding { format: Format::Raw, key_check });
-            self.catalog.record_mut(id).expect("it was just made").parity = parity;
+            self.catalog.streams_mut().record_mut(id).expect("it was just made").parity = parity;
             if self.reservations.named(name.as_str()).is_some() {
                 self.rebook();
             }
@@ -222,7 +223,7 @@ impl Store {
         let (journal, first_element) = (&mut self.journal, next.first_element);
         while let Some(&first) = elements.peek() {
             let (stream, piece_bytes) =
-                (self.catalog.stream(id).expect("it was found"), journal.sizes.piece_bytes);
+                (self.catalog.streams().get(id).expect("it was found"), journal.sizes.piece_bytes);
             let takes = |run: &Run, element: &Element<'_>| {
                 let is_near = stream.record.format == Format::Raw
                     || run.times.is_empty()
@@ -231,7 +232,7 @@ impl Store {
                     || (is_near
                         && run.stored_bytes as usize + element.stored_bytes() <= piece_bytes)
             };
-            let last = stream.pieces_from(next.first_element.saturating_sub(1)).next();
+            let last = stream.pieces().iter_from(next.first_element.saturating_sub(1)).next();
             let open = last.and_then(|last| match last.home {
                 Home::Journal(at)
                     if at >= journal.cut && last.run.end_element() == next.first_element =>
@@ -268,7 +269,7 @@ impl Store {
         reply: Reply<()>,
         now: Now,
     ) -> Option<Reply<()>> {
-        if self.catalog.has_chunks(id)
+        if self.catalog.streams().has_chunks(id)
             || !self.journal.has_room(Record::OVERHEAD)
             || self.journal_failure().is_some()
         {

@@ -7,7 +7,7 @@ use crate::{
     admission::journal_share,
     device::{Action, Buf, Op, whole_pages},
     error::Error,
-    layout::{Bounds, Frame, StreamId},
+    layout::{Bounds, CommitBlock, StreamId},
     scheduler::{Drive, Store, drive::Flight},
     time::{Now, Tick},
 };
@@ -96,7 +96,7 @@ impl Store {
                 continue;
             }
             let bytes =
-                whole_pages(log.lacks(gathering.released) as usize).min(sizes.frame_bytes_max);
+                whole_pages(log.lacks(gathering.released) as usize).min(sizes.block_bytes_max);
             let flush = Duration::from_nanos(
                 superblock.profile.flush_ns + superblock.profile.overhead_ns_max,
             );
@@ -127,9 +127,14 @@ impl Store {
         let (drive, Journal { backlog, gathering, run, durable, .. }) =
             (&mut self.drives[at], &self.journal);
         let bounds =
-            Bounds { start: backlog.start, durable: *durable, ..self.catalog.totals.journal };
-        let like =
-            Frame { device: drive.superblock.device, page: 0, run: *run, bounds, position: 0 };
+            Bounds { start: backlog.start, durable: *durable, ..self.catalog.totals().journal };
+        let like = CommitBlock {
+            device: drive.superblock.device,
+            page: 0,
+            run: *run,
+            bounds,
+            position: 0,
+        };
         let mut buf = drive.frame.take().expect("it is ready");
         let place = drive.log.frame(like, self.pool, backlog, gathering.released, &mut buf);
         let (offset, bytes) =
@@ -174,7 +179,7 @@ impl Store {
             }
             if self.sources.iter().any(|source| source.stream == settled.stream) {
                 has_source = true;
-            } else if let Some(record) = self.catalog.record_mut(settled.stream) {
+            } else if let Some(record) = self.catalog.streams_mut().record_mut(settled.stream) {
                 record.acknowledged = record.acknowledged.max(settled.end_element);
             }
             settled.audience.tell(Ok(()));

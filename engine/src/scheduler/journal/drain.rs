@@ -92,10 +92,10 @@ impl Store {
     fn needs_drain(&self) -> bool {
         let Journal { backlog, limit, copies, waiting, whole_from, .. } = &self.journal;
         let is_pressed = backlog.len() >= limit / 2
-            || self.catalog.totals.journal_age
+            || self.catalog.totals().journal_age
                 >= (self.reservations.booking.ring_slots / 4).max(AGE_SLOTS_MIN)
             || copies.iter().any(|&at| self.drives[at].log.fullness() >= 0.5)
-            || (whole_from.is_some() && backlog.end > self.catalog.totals.journal.run_start);
+            || (whole_from.is_some() && backlog.end > self.catalog.totals().journal.run_start);
         let is_full =
             waiting.front().is_some_and(|next| !self.journal.has_room(self.room_for(next)));
         self.journal.is_asked || is_full || (is_pressed && self.checkpointer.has_begun_run())
@@ -143,16 +143,18 @@ impl Store {
 
     /// Kept pieces go first, so that they keep few chunks.
     fn begin_drain(&mut self, now: Now) -> Drain {
-        let (mut items, keeps) = (std::mem::take(&mut self.journal.items), self.catalog.keeps());
+        let mut items = std::mem::take(&mut self.journal.items);
+        let keeps = |id| self.catalog.holds().keeps_pieces_of(self.catalog.streams(), id);
         items.sort_by_cached_key(|item| (!keeps(item.stream), item.stream, item.first_element));
         items.dedup_by_key(|item| (item.stream, item.first_element));
-        drop(keeps);
+
         (self.journal.cut, self.journal.is_asked) = (self.journal.backlog.end, false);
-        self.catalog.totals.journal_age = 0;
+        self.catalog.totals_mut().journal_age = 0;
         self.drives.iter_mut().for_each(|drive| drive.log.cut());
 
         self.catch_up(StreamId::SHARED, now);
-        let record = self.catalog.record_mut(StreamId::SHARED).expect("every pool has it");
+        let record =
+            self.catalog.streams_mut().record_mut(StreamId::SHARED).expect("every pool has it");
         record.parity = self.drives[0].superblock.parity;
         let port = self.add_source(
             StreamId::SHARED,
@@ -182,9 +184,10 @@ impl Store {
         let (mut copied, first) = (0, drain.next);
         while let Some(item) = drain.items.get_mut(drain.next).filter(|_| copied < STEP.0) {
             item.number = None;
-            let stream = self.catalog.stream(item.stream);
-            let found = stream
-                .and_then(|stream| Some((&stream.record, *stream.piece(item.first_element)?)));
+            let stream = self.catalog.streams().get(item.stream);
+            let found = stream.and_then(|stream| {
+                Some((&stream.record, *stream.pieces().starting_at(item.first_element)?))
+            });
             if let Some((record, Piece { run, home, .. })) = found {
                 let label = Label {
                     stream: item.stream,
@@ -222,10 +225,11 @@ impl Store {
         self.first_loss(StreamId::SHARED, drain.numbers.clone()).map_or(Ok(()), Err)?;
         self.check_writable()?;
         let (catalog, cut) = (&mut self.catalog, self.journal.cut);
-        (catalog.totals.journal.start, catalog.totals.shared_end) = (cut, drain.numbers.end);
-        self.drives
-            .iter()
-            .for_each(|drive| catalog.members[drive.member()].journal_page = drive.log.next_tail);
+        let totals = catalog.totals_mut();
+        (totals.journal.start, totals.shared_end) = (cut, drain.numbers.end);
+        self.drives.iter().for_each(|drive| {
+            catalog.members_mut()[drive.member()].journal_page = drive.log.next_tail
+        });
         // The older copy of the state must not lead recovery to pages that have been written again.
         drain.phase = Phase::Recording(self.checkpointer.want_both_copies() + 1);
         Ok(true)
@@ -244,19 +248,22 @@ impl Store {
         let items = &drain.items[drain.next..];
         for (at, item) in items.iter().enumerate().take(STEP.1) {
             drain.next += 1;
-            let piece =
-                catalog.stream(item.stream).and_then(|stream| stream.piece(item.first_element));
+            let piece = catalog
+                .streams()
+                .get(item.stream)
+                .and_then(|stream| stream.pieces().starting_at(item.first_element));
             let Some((piece, number)) = piece.copied().zip(item.number) else { continue };
-            hint = catalog.chunks_from(StreamId::SHARED, number, hint).next();
-            let chunk = hint.map(|slot| catalog.ring[slot].extent.element_range());
+            hint = catalog.contents(StreamId::SHARED).chunks_from(number, hint).next();
+            let chunk = hint.map(|slot| catalog.ring()[slot].extent.element_range());
             match chunk.filter(|chunk| chunk.contains(&number)) {
-                Some(chunk) => catalog.lodge(item.stream, piece.run, number, chunk),
+                Some(chunk) => catalog.put_shared_piece(item.stream, piece.run, number, chunk),
                 None if item.bytes.is_none() => catalog.lose_piece(item.stream, item.first_element),
                 None => {}
             }
             // Nothing else counts what a crash left in the journal, and its expiry would go unnamed.
             let is_idle = !self.sources.iter().any(|source| source.stream == item.stream);
-            if let Some(record) = catalog.record_mut(item.stream).filter(|_| is_idle) {
+            if let Some(record) = catalog.streams_mut().record_mut(item.stream).filter(|_| is_idle)
+            {
                 record.acknowledged = record.acknowledged.max(piece.run.end_element());
             }
             if !drain.has_room_to_hold && item.bytes.is_none() {

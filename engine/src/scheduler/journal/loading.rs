@@ -1,12 +1,13 @@
 //! Start-up's last step. It waits until the pool runs, since reading a shared chunk may take its parity.
 
 use super::Item;
-use crate::{query::Place, scheduler::Store};
+use crate::{catalog::recovery, query::Place, scheduler::Store};
 
 impl Store {
     pub fn unread_shared(&self) -> Vec<Place> {
         self.catalog
-            .unread_shared()
+            .streams()
+            .unread_shared(self.catalog.ring())
             .into_iter()
             .map(|slot| Place::of(&self.catalog, slot))
             .collect()
@@ -17,7 +18,8 @@ impl Store {
         let (parity, missing) = (self.parity(), self.absent().count());
         let (catalog, journal) = (&mut self.catalog, &mut self.journal);
         for &position in positions {
-            let begun = catalog.replay(
+            let begun = recovery::replay(
+                catalog,
                 position,
                 journal.backlog.record(position),
                 position < journal.durable,
@@ -27,8 +29,8 @@ impl Store {
                 .items
                 .extend(begun.map(|(stream, first_element)| Item::new(stream, first_element)));
         }
-        catalog.finish_loading(missing, is_damaged || journal.whole_from.is_some());
-        catalog.finish_recovery(has_state, missing);
+        recovery::finish_loading(catalog, missing, is_damaged || journal.whole_from.is_some());
+        recovery::finish_recovery(catalog, has_state, missing);
         self.is_loading = false;
         self.rebook();
     }

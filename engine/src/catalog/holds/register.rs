@@ -5,24 +5,26 @@ use std::{
     ops::{Bound, Index, IndexMut, RangeFrom},
 };
 
-use super::{Hold, Tracked};
+use super::Hold;
 use crate::{
+    catalog::tracked::Tracked,
     layout::{Extent, StreamId},
     name::Name,
     time::Timestamp,
 };
 
 /// Holds are numbered in the order they were made.
-type Number = u64;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct HoldId(pub u64);
 
 /// A hold's name, stream and window never change, and its expiry only through `set_expiry`.
 #[derive(Default)]
-pub(crate) struct Register {
-    all: Tracked<Number, Hold>,
-    names: BTreeMap<Name, Number>,
+pub(super) struct Register {
+    all: Tracked<HoldId, Hold>,
+    names: BTreeMap<Name, HoldId>,
     /// By the end of the window, since a new chunk is too late for most.
-    streams: BTreeMap<StreamId, BTreeSet<(Timestamp, Number)>>,
-    expiries: BTreeSet<(Timestamp, Number)>,
+    streams: BTreeMap<StreamId, BTreeSet<(Timestamp, HoldId)>>,
+    expiries: BTreeSet<(Timestamp, HoldId)>,
 }
 
 impl Register {
@@ -30,16 +32,16 @@ impl Register {
         self.all.values()
     }
 
-    pub(super) fn numbered(&self) -> impl Iterator<Item = (Number, &Hold)> + Clone {
+    pub fn numbered(&self) -> impl Iterator<Item = (HoldId, &Hold)> + Clone {
         self.all.iter().map(|(number, hold)| (*number, hold))
     }
 
     /// See `Tracked::changes`.
-    pub(super) fn changes(&self) -> Option<impl ExactSizeIterator<Item = (Number, Option<&Hold>)>> {
+    pub fn changes(&self) -> Option<impl ExactSizeIterator<Item = (HoldId, Option<&Hold>)>> {
         self.all.changes()
     }
 
-    pub(super) fn forget_changes(&mut self) {
+    pub fn forget_changes(&mut self) {
         self.all.forget_changes();
     }
 
@@ -47,7 +49,7 @@ impl Register {
         self.names.get(name).map(|number| &self.all[number])
     }
 
-    pub(super) fn get_mut(&mut self, name: &Name) -> Option<&mut Hold> {
+    pub fn get_mut(&mut self, name: &Name) -> Option<&mut Hold> {
         self.all.get_mut(self.names.get(name)?)
     }
 
@@ -66,18 +68,14 @@ impl Register {
         ends.map(|(_, number)| &self.all[number])
     }
 
-    pub fn has_any_of(&self, stream: StreamId) -> bool {
-        self.streams.contains_key(&stream)
-    }
-
-    pub(super) fn covers(&self, extent: &Extent) -> bool {
+    pub fn covers(&self, extent: &Extent) -> bool {
         let ends = self.streams.get(&extent.stream);
         ends.is_some_and(|ends| {
             ends.range(late_enough(extent)).any(|(_, number)| self.all[number].covers(extent))
         })
     }
 
-    pub(super) fn each_covering(&mut self, extent: &Extent, mut visit: impl FnMut(&mut Hold)) {
+    pub fn each_covering(&mut self, extent: &Extent, mut visit: impl FnMut(&mut Hold)) {
         let Some(ends) = self.streams.get(&extent.stream) else { return };
         for (_, number) in ends.range(late_enough(extent)) {
             if self.all[number].covers(extent) {
@@ -92,15 +90,15 @@ impl Register {
         Some((at.known()?, &self.all[number].record.name))
     }
 
-    pub(super) fn set_expiry(&mut self, name: &Name, expires: Timestamp) {
+    pub fn set_expiry(&mut self, name: &Name, expires: Timestamp) {
         let (number, was) =
             (self.names[name], std::mem::replace(&mut self[name].record.expires, expires));
         self.expiries.remove(&(was, number));
         self.expiries.insert((expires, number));
     }
 
-    pub(super) fn insert(&mut self, hold: Hold) {
-        let number = self.all.last_key_value().map_or(0, |(last, _)| last + 1);
+    pub fn insert(&mut self, hold: Hold) {
+        let number = self.all.last_key_value().map_or(HoldId(0), |(last, _)| HoldId(last.0 + 1));
         let record = &hold.record;
         self.names.insert(record.name.clone(), number);
         self.streams.entry(record.stream).or_default().insert((record.window.to, number));
@@ -108,7 +106,7 @@ impl Register {
         self.all.insert(number, hold);
     }
 
-    pub(super) fn remove(&mut self, name: &Name) -> Option<Hold> {
+    pub fn remove(&mut self, name: &Name) -> Option<Hold> {
         let number = self.names.remove(name)?;
         let hold = self.all.remove(&number)?;
         self.expiries.remove(&(hold.record.expires, number));
@@ -122,8 +120,8 @@ impl Register {
 }
 
 /// The ends that a window can have if it is to match the extent.
-fn late_enough(extent: &Extent) -> RangeFrom<(Timestamp, Number)> {
-    (extent.reach().next().map_or(Timestamp::MAX, |span| span.least), 0)..
+fn late_enough(extent: &Extent) -> RangeFrom<(Timestamp, HoldId)> {
+    (extent.reach().next().map_or(Timestamp::MAX, |span| span.least), HoldId(0))..
 }
 
 impl Index<&Name> for Register {

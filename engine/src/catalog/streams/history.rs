@@ -2,40 +2,38 @@
 
 use std::ops::Range;
 
-use crate::{
-    layout::{Dropped, Extent, Fate, Gone, LearnedRate, StreamRecord},
-    time::{Span, Spans, Timestamp},
-};
+use crate::layout::{Dropped, Extent, Fate, LearnedRate, StreamRecord, Tombstone};
 
 const DROPS_MAX: usize = 64;
 const RATES_MAX: usize = 64;
 /// Holds and a device that lags each split the expired run. This many splits need no allocation.
-const GONE_SPARE: usize = 64;
+const TOMBSTONES_SPARE: usize = 64;
 
 impl StreamRecord {
     /// Takes the memory that the data path will need.
     pub fn reserve(&mut self) {
-        self.gone.reserve(GONE_SPARE.saturating_sub(self.gone.len()));
+        self.tombstones.reserve(TOMBSTONES_SPARE.saturating_sub(self.tombstones.len()));
         self.dropped.reserve(DROPS_MAX.saturating_sub(self.dropped.len()));
         self.rates.reserve(RATES_MAX.saturating_sub(self.rates.len()));
     }
 
     /// Takes what was lost from `element` on for expired, so that it is not missed and cannot come back.
-    pub(super) fn write_off(&mut self, element: u64) {
-        let is_lost = |run: &mut Gone| run.fate == Fate::Lost && run.elements.start >= element;
-        let lost: Vec<_> = self.gone.extract_if(.., is_lost).collect();
-        lost.into_iter().for_each(|run| self.add_gone(Gone { fate: Fate::Expired, ..run }));
+    pub(in crate::catalog) fn write_off(&mut self, element: u64) {
+        let is_lost = |run: &mut Tombstone| run.fate == Fate::Lost && run.elements.start >= element;
+        let lost: Vec<_> = self.tombstones.extract_if(.., is_lost).collect();
+        lost.into_iter()
+            .for_each(|run| self.add_tombstone(Tombstone { fate: Fate::Expired, ..run }));
     }
 
     /// Records that an extent has gone.
-    pub(super) fn forget(&mut self, extent: &Extent, fate: Fate) {
+    pub(in crate::catalog) fn add_tombstone_for(&mut self, extent: &Extent, fate: Fate) {
         let elements = extent.first_element..extent.end_element();
-        self.add_gone(Gone { elements, fate, times: extent.reach().collect() });
+        self.add_tombstone(Tombstone { elements, fate, times: extent.reach().collect() });
     }
 
-    pub(super) fn add_gone(&mut self, new: Gone) {
-        let at = self.gone.partition_point(|run| run.elements.start < new.elements.start);
-        self.gone.insert(at, new);
+    pub(in crate::catalog) fn add_tombstone(&mut self, new: Tombstone) {
+        let at = self.tombstones.partition_point(|run| run.elements.start < new.elements.start);
+        self.tombstones.insert(at, new);
         self.merge_at(at);
         if let Some(before) = at.checked_sub(1) {
             self.merge_at(before);
@@ -44,46 +42,60 @@ impl StreamRecord {
 
     /// Makes one run of the run at `at` and the next, if they meet and share a fate.
     fn merge_at(&mut self, at: usize) {
-        if let Some([run, next]) = self.gone.get_mut(at..at + 2)
+        if let Some([run, next]) = self.tombstones.get_mut(at..at + 2)
             && (run.elements.end, run.fate) == (next.elements.start, next.fate)
         {
             run.elements.end = next.elements.end;
             run.times.extend(next.times.iter());
-            self.gone.remove(at + 1);
+            self.tombstones.remove(at + 1);
         }
     }
 
     /// The ring has reached `element`. A loss just before it would have expired by now anyway,
     /// unless it `was_held`.
-    pub(super) fn outlive_loss(&mut self, element: u64, was_held: impl Fn(&Gone) -> bool) {
-        let at = self.gone.partition_point(|run| run.elements.end < element);
-        if let Some(run) = self.gone.get(at)
+    pub(in crate::catalog) fn expire_loss_before(
+        &mut self,
+        element: u64,
+        was_held: impl Fn(&Tombstone) -> bool,
+    ) {
+        let at = self.tombstones.partition_point(|run| run.elements.end < element);
+        if let Some(run) = self.tombstones.get(at)
             && (run.elements.end, run.fate) == (element, Fate::Lost)
             && !was_held(run)
         {
-            let run = self.gone.remove(at);
-            self.add_gone(Gone { fate: Fate::Expired, ..run });
+            let run = self.tombstones.remove(at);
+            self.add_tombstone(Tombstone { fate: Fate::Expired, ..run });
         }
     }
 
     /// The runs that have any of `elements`.
-    pub fn gone_among(&self, elements: Range<u64>) -> &[Gone] {
+    pub fn tombstones_among(&self, elements: Range<u64>) -> &[Tombstone] {
         // Most questions are about what is still stored, which is mostly later than every run.
-        if self.gone.last().is_none_or(|last| last.elements.end <= elements.start) {
+        if self.tombstones.last().is_none_or(|last| last.elements.end <= elements.start) {
             return &[];
         }
-        let start = self.gone.partition_point(|run| run.elements.end <= elements.start);
-        let end = self.gone.partition_point(|run| run.elements.start < elements.end);
-        self.gone.get(start..end).filter(|_| !elements.is_empty()).unwrap_or_default()
+        let start = self.tombstones.partition_point(|run| run.elements.end <= elements.start);
+        let end = self.tombstones.partition_point(|run| run.elements.start < elements.end);
+        self.tombstones.get(start..end).filter(|_| !elements.is_empty()).unwrap_or_default()
+    }
+
+    /// The element after the last one that has a tombstone.
+    pub(in crate::catalog) fn tombstones_end(&self) -> u64 {
+        self.tombstones.last().map_or(0, |run| run.elements.end)
+    }
+
+    pub(in crate::catalog) fn has_expired_any(&self, elements: Range<u64>) -> bool {
+        self.tombstones_among(elements).iter().any(|run| run.fate == Fate::Expired)
     }
 
     /// How many of `elements` have met a fate that `is_counted`.
-    pub(super) fn count_gone(
+    pub(in crate::catalog) fn count_tombstoned(
         &self,
         elements: Range<u64>,
         is_counted: impl Fn(Fate) -> bool,
     ) -> u64 {
-        let runs = self.gone_among(elements.clone()).iter().filter(|run| is_counted(run.fate));
+        let runs =
+            self.tombstones_among(elements.clone()).iter().filter(|run| is_counted(run.fate));
         runs.map(|run| run.elements.end.min(elements.end) - run.elements.start.max(elements.start))
             .sum()
     }
@@ -94,7 +106,8 @@ impl StreamRecord {
         if self.dropped.len() >= DROPS_MAX {
             let distance = |&i: &usize| {
                 let between = self.dropped[i].before_element..self.dropped[i + 1].before_element;
-                (between.end - between.start).saturating_sub(self.count_gone(between, |_| true))
+                (between.end - between.start)
+                    .saturating_sub(self.count_tombstoned(between, |_| true))
             };
             let nearest = (0..self.dropped.len() - 1).min_by_key(distance).unwrap_or(0);
             let first = self.dropped.remove(nearest);
@@ -128,25 +141,6 @@ impl StreamRecord {
     }
 }
 
-/// Guesses the times of elements that left no record, from the times on either side of them.
-pub(super) fn times_between(before: &[Span], after: &[Span]) -> Spans<8> {
-    let (start, end) = (Timestamp::MIN.plus(1), Timestamp::MAX.plus(-1));
-    // An earlier guess that was open on this side says nothing of it.
-    let edge = |spans: &[Span], open: Timestamp| {
-        let is_closed = |span: &Span| span.least != open && span.greatest != open;
-        let closed: Vec<_> = spans.iter().copied().filter(is_closed).collect();
-        Some(closed).filter(|closed| !closed.is_empty())
-    };
-    let before = edge(before, end).unwrap_or(vec![Span::at(start)]);
-    let after = edge(after, start).unwrap_or(vec![Span::at(end)]);
-    // The nearest pair is the one that no wild time is part of.
-    let pairs = before.iter().flat_map(|&early| after.iter().map(move |&late| (early, late)));
-    let (early, late) =
-        pairs.min_by_key(|(early, late)| early.distance(*late)).expect("neither is empty");
-    // Frames of one instant may lie on both sides of an edge.
-    Spans::of(Span::at(early.greatest).join(Span::at(late.least)))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -154,6 +148,7 @@ mod tests {
         frame::Format,
         layout::{Coding, StreamId},
         name::Name,
+        time::{Span, Spans, Timestamp},
     };
 
     #[test]
@@ -162,7 +157,7 @@ mod tests {
         let mut record = StreamRecord::new(StreamId(1), Name::new("s").unwrap(), coding);
         // Element `n` has time `n`, and the two nearest drops lie on either side of the ten that are held.
         for elements in [0..1000, 1010..1_000_000] {
-            record.add_gone(Gone { elements, fate: Fate::Expired, times: Spans::EMPTY });
+            record.add_tombstone(Tombstone { elements, fate: Fate::Expired, times: Spans::EMPTY });
         }
         for before_element in [995, 1015].into_iter().chain((2..200).map(|n| n * 1000)) {
             let span = Span::at(Timestamp(before_element as i64));

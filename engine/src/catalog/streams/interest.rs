@@ -45,9 +45,9 @@ impl Interest {
 
 /// The ranges that were asked for, the latest first, and whether each has been more than once.
 #[derive(Default)]
-pub(crate) struct Asked(Vec<(Hot, bool)>);
+pub(super) struct RecentQueries(Vec<(Hot, bool)>);
 
-impl Asked {
+impl RecentQueries {
     /// Notes one query, and moves its keys to the front of `queried`.
     pub fn note(&mut self, keys: KeySet, ranges: &[Hot], queried: &mut Vec<Key>) {
         queried.retain(|&key| !keys.has(key));

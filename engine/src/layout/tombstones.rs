@@ -5,17 +5,17 @@
 
 use std::ops::{Deref, DerefMut, Range};
 
-use super::Gone;
+use super::Tombstone;
 
 /// In order, and disjoint. There is no way to change one without its being noted.
 #[derive(Debug, Default, Eq)]
-pub(crate) struct Past {
-    runs: Vec<Gone>,
+pub(crate) struct Tombstones {
+    runs: Vec<Tombstone>,
     unchanged: usize,
 }
 
-impl Past {
-    fn change_from(&mut self, at: usize) -> &mut Vec<Gone> {
+impl Tombstones {
+    fn change_from(&mut self, at: usize) -> &mut Vec<Tombstone> {
         self.unchanged = self.unchanged.min(at);
         &mut self.runs
     }
@@ -24,15 +24,15 @@ impl Past {
         self.runs.reserve(more);
     }
 
-    pub fn insert(&mut self, at: usize, run: Gone) {
+    pub fn insert(&mut self, at: usize, run: Tombstone) {
         self.change_from(at).insert(at, run);
     }
 
-    pub fn remove(&mut self, at: usize) -> Gone {
+    pub fn remove(&mut self, at: usize) -> Tombstone {
         self.change_from(at).remove(at)
     }
 
-    pub fn get_mut(&mut self, places: Range<usize>) -> Option<&mut [Gone]> {
+    pub fn get_mut(&mut self, places: Range<usize>) -> Option<&mut [Tombstone]> {
         self.change_from(places.start).get_mut(places)
     }
 
@@ -46,27 +46,27 @@ impl Past {
     }
 }
 
-impl From<Vec<Gone>> for Past {
-    fn from(runs: Vec<Gone>) -> Self {
+impl From<Vec<Tombstone>> for Tombstones {
+    fn from(runs: Vec<Tombstone>) -> Self {
         Self { runs, unchanged: 0 }
     }
 }
 
 /// A copy may outlive the base.
-impl Clone for Past {
+impl Clone for Tombstones {
     fn clone(&self) -> Self {
         self.runs.clone().into()
     }
 }
 
-impl PartialEq for Past {
+impl PartialEq for Tombstones {
     fn eq(&self, other: &Self) -> bool {
         self.runs == other.runs
     }
 }
 
-impl Deref for Past {
-    type Target = Vec<Gone>;
+impl Deref for Tombstones {
+    type Target = Vec<Tombstone>;
 
     fn deref(&self) -> &Self::Target {
         &self.runs
@@ -74,7 +74,7 @@ impl Deref for Past {
 }
 
 /// Any other change may be to any run.
-impl DerefMut for Past {
+impl DerefMut for Tombstones {
     fn deref_mut(&mut self) -> &mut Self::Target {
         self.change_from(0)
     }
