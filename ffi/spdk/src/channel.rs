@@ -13,16 +13,16 @@ use forebay_sys::{Action, Arena, Completion, Op, PAGE_BYTES};
 
 use crate::{
     controller::Target,
-    keeper::{self, Request},
-    line::{Line, State, Switch},
     memory::Mapped,
     pair::{Namespace, Pair, Refusal, Tally},
+    pair_state::{PairState, Phase, Turn},
+    supervisor::{self, Request},
 };
 
 /// How long dropping a channel waits for a controller to shut down.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(10);
 
-struct Flight {
+struct InFlight {
     op: Op,
     /// Its tally.
     place: usize,
@@ -54,8 +54,8 @@ struct Cache {
 /// As with `fsync`, a write or a flush that fails puts all unflushed writes in doubt, and one always
 /// fails if those may have been lost, or if another disk may have taken this one's place.
 pub struct Channel {
-    keeper: Sender<Request>,
-    line: Arc<Line>,
+    supervisor: Sender<Request>,
+    pair_state: Arc<PairState>,
     work: Work,
 }
 
@@ -63,13 +63,13 @@ struct Work {
     namespace: Namespace,
     is_pcie: bool,
     /// In the order they came.
-    flights: VecDeque<Flight>,
+    operations: VecDeque<InFlight>,
     free: Vec<usize>,
     cache: Cache,
     timeout: Duration,
     /// When a command last finished, or the device was given work after having none.
     progress_at: Duration,
-    /// Why the keeper has been asked to recover.
+    /// Why the supervisor has been asked to recover.
     trouble: Option<ErrorKind>,
     pairs_freed: u64,
     detachments: u64,
@@ -83,13 +83,13 @@ impl Channel {
         depth: usize,
         timeout: Duration,
     ) -> Result<Self, String> {
-        let (keeper, (reply, opened)) = (keeper::of(target)?, bounded(1));
-        let _ = keeper.send(Request::Open { namespace, depth, reply });
-        let (line, namespace) = opened.recv().expect("a keeper never ends")?;
+        let (supervisor, (reply, opened)) = (supervisor::of(target)?, bounded(1));
+        let _ = supervisor.send(Request::Open { namespace, depth, reply });
+        let (pair_state, namespace) = opened.recv().expect("a supervisor never ends")?;
         let work = Work {
             namespace,
             is_pcie: matches!(target, Target::Pcie(_)),
-            flights: VecDeque::with_capacity(depth),
+            operations: VecDeque::with_capacity(depth),
             free: (0..depth).collect(),
             cache: Cache::default(),
             timeout,
@@ -98,7 +98,7 @@ impl Channel {
             pairs_freed: 0,
             detachments: 0,
         };
-        Ok(Self { keeper, line, work })
+        Ok(Self { supervisor, pair_state, work })
     }
 
     pub fn namespace(&self) -> Namespace {
@@ -112,7 +112,7 @@ impl Channel {
 
     /// When the device last made progress, if it has work. Times are from any fixed start.
     pub fn busy_since(&self) -> Option<Duration> {
-        (!self.work.flights.is_empty()).then_some(self.work.progress_at)
+        (!self.work.operations.is_empty()).then_some(self.work.progress_at)
     }
 
     /// Queues an operation on whole pages, which the next `complete` starts. Panics beyond the depth.
@@ -122,14 +122,14 @@ impl Channel {
         );
         let work = &mut self.work;
         let place = work.free.pop().expect("no more operations than the channel's depth");
-        if work.flights.is_empty() {
+        if work.operations.is_empty() {
             work.progress_at = now;
         }
         let buf = op.buf.as_ref().filter(|_| work.is_pcie);
         let failure = buf.and_then(|buf| buf.register(Mapped::new).err()).map(io::Error::other);
-        self.line.tallies[place].clear();
+        self.pair_state.tallies[place].clear();
         let covers = work.cache.written;
-        work.flights.push_back(Flight {
+        work.operations.push_back(InFlight {
             op,
             place,
             next_byte: Some(0),
@@ -141,20 +141,20 @@ impl Channel {
 
     /// Starts what is queued, and returns one finished operation if there is any. Never waits.
     pub fn complete(&mut self, now: Duration) -> Option<Completion> {
-        let Self { keeper, line, work } = self;
-        let mut switch = line.switch.try_lock().ok().filter(|_| !work.flights.is_empty())?;
-        if matches!(switch.state, State::Recovering) {
+        let Self { supervisor, pair_state, work } = self;
+        let mut turn = pair_state.turn.try_lock().ok().filter(|_| !work.operations.is_empty())?;
+        if matches!(turn.phase, Phase::Recovering) {
             return None;
         }
-        if switch.pairs_freed != work.pairs_freed {
-            work.restart(&line.tallies, now);
-            work.pairs_freed = switch.pairs_freed;
+        if turn.pairs_freed != work.pairs_freed {
+            work.restart(&pair_state.tallies, now);
+            work.pairs_freed = turn.pairs_freed;
         }
-        let Switch { state, detachments, pairs_freed } = &mut *switch;
-        let pair = match state {
-            State::Up(pair) if work.trouble.is_none() => pair,
-            State::Up(_) | State::Recovering => return None,
-            State::Down(why) => {
+        let Turn { phase, detachments, pairs_freed } = &mut *turn;
+        let pair = match phase {
+            Phase::Up(pair) if work.trouble.is_none() => pair,
+            Phase::Up(_) | Phase::Recovering => return None,
+            Phase::Down(why) => {
                 let why = format!("it cannot be reached: {why}");
                 return Some(work.finish(0, Err(io::Error::new(ErrorKind::NotConnected, why))));
             }
@@ -164,9 +164,12 @@ impl Channel {
             work.detachments = *detachments;
         }
         work.namespace = pair.namespace;
-        work.drive(pair, &line.tallies, now).unwrap_or_else(|trouble| {
+        work.drive(pair, &pair_state.tallies, now).unwrap_or_else(|trouble| {
             work.trouble = Some(trouble);
-            let _ = keeper.send(Request::Recover { line: line.clone(), pairs_freed: *pairs_freed });
+            let _ = supervisor.send(Request::Recover {
+                pair_state: pair_state.clone(),
+                pairs_freed: *pairs_freed,
+            });
             None
         })
     }
@@ -184,18 +187,18 @@ impl Work {
         if pair.poll().ok_or(ErrorKind::ConnectionReset)? > 0 {
             self.progress_at = now;
         }
-        let is_done = |flight: &Flight| {
-            flight.next_byte.is_none() && tallies[flight.place].outstanding() == 0
+        let is_done = |operation: &InFlight| {
+            operation.next_byte.is_none() && tallies[operation.place].outstanding() == 0
         };
-        let Some(at) = self.flights.iter().position(is_done) else {
+        let Some(at) = self.operations.iter().position(is_done) else {
             let is_hung = now.saturating_sub(self.progress_at) > self.timeout;
             return if is_hung { Err(ErrorKind::TimedOut) } else { Ok(None) };
         };
-        let flight = &mut self.flights[at];
-        let result = match tallies[flight.place].outcome() {
+        let operation = &mut self.operations[at];
+        let result = match tallies[operation.place].outcome() {
             Err(Refusal::Aborted) => return Err(ErrorKind::ConnectionReset),
             Err(Refusal::ByDevice(cause)) => Err(cause),
-            Ok(()) => flight.failure.take().map_or(Ok(()), Err),
+            Ok(()) => operation.failure.take().map_or(Ok(()), Err),
         };
         Ok(Some(self.finish(at, result)))
     }
@@ -204,38 +207,38 @@ impl Work {
     fn start_commands(&mut self, pair: &mut Pair, tallies: &[Tally]) -> Result<(), ErrorKind> {
         let Namespace { commands, transfer_bytes, has_write_cache, .. } = self.namespace;
         let outstanding: u32 =
-            self.flights.iter().map(|flight| tallies[flight.place].outstanding()).sum();
+            self.operations.iter().map(|operation| tallies[operation.place].outstanding()).sum();
         let mut room = commands.saturating_sub(outstanding);
-        for flight in &mut self.flights {
-            let (tally, action) = (&tallies[flight.place], flight.op.action);
-            while let Some(start) = flight.next_byte {
+        for operation in &mut self.operations {
+            let (tally, action) = (&tallies[operation.place], operation.op.action);
+            while let Some(start) = operation.next_byte {
                 if let Some(why) = self.cache.loss.filter(|_| action != Action::Read) {
-                    flight.failure = Some(io::Error::other(why));
+                    operation.failure = Some(io::Error::other(why));
                 }
                 let is_needed = if action == Action::Flush {
                     has_write_cache
                 } else {
-                    !flight.op.range.is_empty()
+                    !operation.op.range.is_empty()
                 };
-                if flight.failure.is_some() || tally.has_failed() || !is_needed {
-                    flight.next_byte = None;
+                if operation.failure.is_some() || tally.has_failed() || !is_needed {
+                    operation.next_byte = None;
                     break;
                 } else if room == 0 {
                     return Ok(());
                 }
-                let (offset, all) = (flight.op.offset + start as u64, flight.op.bytes());
+                let (offset, all) = (operation.op.offset + start as u64, operation.op.bytes());
                 let end = all.len().min(start + transfer_bytes);
                 let (next_byte, bytes) =
                     ((end < all.len()).then_some(end), ptr::from_mut(&mut all[start..end]));
-                // SAFETY: the flight owns the buffer, whose bytes never move, and leaves only once
-                // its tally is at zero or its pair has been freed. The keeper has the line, and so
+                // SAFETY: the operation owns the buffer, whose bytes never move, and leaves only once
+                // its tally is at zero or its pair has been freed. The supervisor has the pair state, and so
                 // the tally, until then too.
                 match unsafe { pair.submit(action, offset, bytes, tally) } {
-                    Ok(()) => (flight.next_byte, room) = (next_byte, room - 1),
+                    Ok(()) => (operation.next_byte, room) = (next_byte, room - 1),
                     // SPDK has no request free until one finishes.
                     Err(libc::ENOMEM) => return Ok(()),
                     Err(libc::ENXIO) => return Err(ErrorKind::ConnectionReset),
-                    Err(code) => flight.failure = Some(io::Error::from_raw_os_error(code)),
+                    Err(code) => operation.failure = Some(io::Error::from_raw_os_error(code)),
                 }
             }
         }
@@ -243,7 +246,8 @@ impl Work {
     }
 
     fn finish(&mut self, at: usize, result: io::Result<()>) -> Completion {
-        let Flight { op, place, covers, .. } = self.flights.remove(at).expect("it was just found");
+        let InFlight { op, place, covers, .. } =
+            self.operations.remove(at).expect("it was just found");
         self.free.push(place);
         let cache = &mut self.cache;
         match (op.action, result.is_ok()) {
@@ -265,11 +269,11 @@ impl Work {
     /// The pair has been freed, and none of its commands is under way.
     fn restart(&mut self, tallies: &[Tally], now: Duration) {
         let trouble = self.trouble.take().unwrap_or(ErrorKind::ConnectionReset);
-        for flight in &mut self.flights {
-            tallies[flight.place].clear();
-            flight.next_byte = Some(0);
-            if std::mem::replace(&mut flight.is_retried, true) {
-                flight.failure =
+        for operation in &mut self.operations {
+            tallies[operation.place].clear();
+            operation.next_byte = Some(0);
+            if std::mem::replace(&mut operation.is_retried, true) {
+                operation.failure =
                     Some(io::Error::new(trouble, format!("{trouble}, and again after a reset")));
             }
         }
@@ -288,10 +292,11 @@ impl Work {
 
 impl Drop for Channel {
     fn drop(&mut self) {
-        let ops: Vec<_> = self.work.flights.drain(..).map(|flight| flight.op).collect();
-        let is_well = ops.is_empty() && matches!(self.line.lock().state, State::Up(_));
+        let ops: Vec<_> = self.work.operations.drain(..).map(|operation| operation.op).collect();
+        let is_well = ops.is_empty() && matches!(self.pair_state.lock().phase, Phase::Up(_));
         let (done, closed) = bounded(0);
-        let _ = self.keeper.send(Request::Close { line: self.line.clone(), ops, done });
+        let _ =
+            self.supervisor.send(Request::Close { pair_state: self.pair_state.clone(), ops, done });
         if is_well {
             let _ = closed.recv_timeout(CLOSE_PATIENCE);
         }

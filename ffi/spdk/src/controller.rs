@@ -1,4 +1,4 @@
-//! One attached controller. Everything here may wait, and is for its keeper alone.
+//! One attached controller. Everything here may wait, and is for its supervisor alone.
 
 use std::{
     ffi::{CString, c_char, c_void},
@@ -162,7 +162,7 @@ impl Controller {
 impl Drop for Controller {
     fn drop(&mut self) {
         self.presence = None;
-        // SAFETY: the keeper has freed its pairs. A target that has hung would never answer the
+        // SAFETY: the supervisor has freed its pairs. A target that has hung would never answer the
         // shutdown that detaching asks for, and all that matters has been flushed.
         unsafe {
             if !self.is_pcie() {

@@ -28,7 +28,7 @@ pub struct Feed {
     pub requests: u32,
 }
 
-struct Flight {
+struct InFlight {
     op: Op,
     /// How far it has been cut into requests, until all of it has.
     next_byte: Option<usize>,
@@ -39,7 +39,7 @@ struct Flight {
 
 pub struct Uring {
     ring: IoUring,
-    flights: Vec<Option<Flight>>,
+    operations: Vec<Option<InFlight>>,
     free: Vec<usize>,
     /// The flights that have requests still to make, oldest first.
     uncut: VecDeque<usize>,
@@ -64,12 +64,12 @@ impl Uring {
         let mut cores: libc::cpu_set_t = unsafe { mem::zeroed() };
         // SAFETY: the size given is that of `cores`.
         unsafe { libc::sched_getaffinity(0, size_of_val(&cores), &mut cores) };
-        let flights = (0..depth).map(|_| None).collect();
+        let operations = (0..depth).map(|_| None).collect();
         let free = (0..depth).collect();
         let uncut = VecDeque::with_capacity(depth);
         Ok(Self {
             ring,
-            flights,
+            operations,
             free,
             uncut,
             requests: 0,
@@ -89,7 +89,7 @@ impl Uring {
     }
 
     fn in_flight(&self) -> usize {
-        self.flights.len() - self.free.len()
+        self.operations.len() - self.free.len()
     }
 
     /// Whether the ring must be polled, since its descriptor will not announce what comes next.
@@ -105,8 +105,8 @@ impl Uring {
     /// Queues an operation, which the next `complete` starts. Panics beyond the ring's depth.
     pub fn submit(&mut self, op: Op) {
         let index = self.free.pop().expect("no more operations than the ring's depth");
-        self.flights[index] =
-            Some(Flight { op, next_byte: Some(0), requests: 0, retries: 0, result: Ok(()) });
+        self.operations[index] =
+            Some(InFlight { op, next_byte: Some(0), requests: 0, retries: 0, result: Ok(()) });
         self.uncut.push_back(index);
         self.cut();
     }
@@ -121,8 +121,9 @@ impl Uring {
             let (index, start) = ((entry.user_data() >> 32) as usize, entry.user_data() as u32);
             self.settle(index, start as usize, entry.result());
             self.cut();
-            let is_done = |flight: &mut Flight| flight.requests == 0 && flight.next_byte.is_none();
-            if let Some(Flight { op, result, .. }) = self.flights[index].take_if(is_done) {
+            let is_done =
+                |operation: &mut InFlight| operation.requests == 0 && operation.next_byte.is_none();
+            if let Some(InFlight { op, result, .. }) = self.operations[index].take_if(is_done) {
                 self.free.push(index);
                 return Some(Completion { op, result });
             }
@@ -132,32 +133,32 @@ impl Uring {
     /// Takes the result of the request that starts at `start`, and asks again for what it left undone.
     fn settle(&mut self, index: usize, start: usize, result: i32) {
         let asked = self.request_at(index, start);
-        let flight = self.flights[index].as_mut().expect("the kernel completes ours only");
-        (self.requests, flight.requests) = (self.requests - 1, flight.requests - 1);
+        let operation = self.operations[index].as_mut().expect("the kernel completes ours only");
+        (self.requests, operation.requests) = (self.requests - 1, operation.requests - 1);
         match usize::try_from(result) {
             // The kernel cannot restart a request as it would a system call, and does not always
             // reissue one that a busy driver turns away. Neither says anything against the device.
             Err(_)
                 if matches!(-result, libc::EINTR | libc::EAGAIN)
-                    && flight.retries < RETRIES_MAX =>
+                    && operation.retries < RETRIES_MAX =>
             {
-                flight.retries += 1;
+                operation.retries += 1;
                 self.push(index, asked);
             }
-            Err(_) => flight.result = Err(io::Error::from_raw_os_error(-result)),
+            Err(_) => operation.result = Err(io::Error::from_raw_os_error(-result)),
             Ok(bytes) if bytes >= asked.len() => {}
-            Ok(0) => flight.result = Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(0) => operation.result = Err(io::ErrorKind::UnexpectedEof.into()),
             Ok(bytes) => self.push(index, asked.start + bytes..asked.end),
         }
     }
 
-    fn flight(&mut self, index: usize) -> &mut Flight {
-        self.flights[index].as_mut().expect("it is in flight")
+    fn operation(&mut self, index: usize) -> &mut InFlight {
+        self.operations[index].as_mut().expect("it is in flight")
     }
 
     /// The bytes of an operation that the request which starts at `start` moves.
     fn request_at(&mut self, index: usize, start: usize) -> Range<usize> {
-        let (unit, op) = (self.feed.request_bytes, &self.flight(index).op);
+        let (unit, op) = (self.feed.request_bytes, &self.operation(index).op);
         let room = unit - (op.offset + start as u64) % unit;
         start..op.range.len().min(start + room as usize)
     }
@@ -166,11 +167,11 @@ impl Uring {
         while self.requests < self.feed.requests
             && let Some(&index) = self.uncut.front()
         {
-            let start = self.flight(index).next_byte.expect("it is uncut");
+            let start = self.operation(index).next_byte.expect("it is uncut");
             let bytes = self.request_at(index, start);
-            let flight = self.flight(index);
-            flight.next_byte = Some(bytes.end).filter(|&end| end < flight.op.range.len());
-            if flight.next_byte.is_none() {
+            let operation = self.operation(index);
+            operation.next_byte = Some(bytes.end).filter(|&end| end < operation.op.range.len());
+            if operation.next_byte.is_none() {
                 self.uncut.pop_front();
             }
             self.push(index, bytes);
@@ -190,7 +191,7 @@ impl Uring {
 
     fn push(&mut self, index: usize, bytes: Range<usize>) {
         self.requests += 1;
-        self.flight(index).requests += 1;
+        self.operation(index).requests += 1;
         let mark = (index as u64) << 32 | bytes.start as u64;
         let entry = self.entry(index, bytes).user_data(mark);
         // SAFETY: the entry points into a `Buf` that `flights` owns. Its bytes never move, and
@@ -199,7 +200,7 @@ impl Uring {
     }
 
     fn entry(&mut self, index: usize, bytes: Range<usize>) -> Entry {
-        let op = &mut self.flights[index].as_mut().expect("it is in flight").op;
+        let op = &mut self.operations[index].as_mut().expect("it is in flight").op;
         let fixed = self.registered.as_ref().zip(op.buf.as_ref());
         let fixed = fixed.and_then(|(arena, buf)| u16::try_from(arena.index_of(buf)?).ok());
         let (action, offset) = (op.action, op.offset + bytes.start as u64);
@@ -227,7 +228,7 @@ impl Drop for Uring {
             let _ = self.ring.submitter().unregister_files();
         }
         // Waiting could hang on a dead device, and the kernel may still write to these.
-        self.flights.drain(..).flatten().for_each(mem::forget);
+        self.operations.drain(..).flatten().for_each(mem::forget);
     }
 }
 
@@ -249,7 +250,7 @@ mod tests {
             uring.settle(0, 0, -errno);
         }
         if uring.requests == 0 {
-            return uring.flights[0].take().map(|flight| flight.result);
+            return uring.operations[0].take().map(|operation| operation.result);
         }
         uring.ring.submit_and_wait(1).unwrap();
         uring.complete().map(|done| done.result)

@@ -12,8 +12,8 @@ use forebay_sys::Op;
 
 use crate::{
     controller::{Controller, Target},
-    line::{Line, State},
     pair::{Namespace, Pair},
+    pair_state::{PairState, Phase},
 };
 
 const TEND_INTERVAL: Duration = Duration::from_millis(100);
@@ -23,66 +23,59 @@ pub(crate) enum Request {
     Open {
         namespace: u32,
         depth: usize,
-        reply: Sender<Result<(Arc<Line>, Namespace), String>>,
+        reply: Sender<Result<(Arc<PairState>, Namespace), String>>,
     },
-    /// The pair that the line had after this many were freed is broken.
-    Recover {
-        line: Arc<Line>,
-        pairs_freed: u64,
-    },
+    /// The pair that the pair state had after this many were freed is broken.
+    Recover { pair_state: Arc<PairState>, pairs_freed: u64 },
     /// `ops` are those that the device may still touch. `done` is dropped when it cannot.
-    Close {
-        line: Arc<Line>,
-        ops: Vec<Op>,
-        done: Sender<()>,
-    },
+    Close { pair_state: Arc<PairState>, ops: Vec<Op>, done: Sender<()> },
 }
 
-/// SPDK attaches a controller once in a process, so its namespaces share a keeper. A keeper with
-/// no line sleeps, and stays, so that none can start while another is still detaching.
+/// SPDK attaches a controller once in a process, so its namespaces share a supervisor. A supervisor with
+/// no pair state sleeps, and stays, so that none can start while another is still detaching.
 pub(crate) fn of(target: &Target) -> Result<Sender<Request>, String> {
-    static KEEPERS: LazyLock<Mutex<HashMap<Target, Sender<Request>>>> =
+    static SUPERVISORS: LazyLock<Mutex<HashMap<Target, Sender<Request>>>> =
         LazyLock::new(Mutex::default);
-    let mut keepers = KEEPERS.lock().unwrap_or_else(PoisonError::into_inner);
-    if !keepers.contains_key(target) {
+    let mut supervisors = SUPERVISORS.lock().unwrap_or_else(PoisonError::into_inner);
+    if !supervisors.contains_key(target) {
         let ((sender, requests), own) = (unbounded(), target.clone());
         let run = move || {
-            Keeper { target: own, controller: None, lines: Vec::new(), retry_at: None }
+            Supervisor { target: own, controller: None, pair_states: Vec::new(), retry_at: None }
                 .run(&requests);
         };
         let spawned = thread::Builder::new().name("forebay-nvme".into()).spawn(run);
         spawned.map_err(|cause| format!("cannot start a thread: {cause}"))?;
-        keepers.insert(target.clone(), sender);
+        supervisors.insert(target.clone(), sender);
     }
-    Ok(keepers[target].clone())
+    Ok(supervisors[target].clone())
 }
 
-struct Keeper {
+struct Supervisor {
     target: Target,
-    /// Every pair is in one of the lines, and is taken out and freed before this is dropped.
+    /// Every pair is in one of the pair states, and is taken out and freed before this is dropped.
     controller: Option<Controller>,
-    lines: Vec<Arc<Line>>,
-    /// When to try again, if a line is down.
+    pair_states: Vec<Arc<PairState>>,
+    /// When to try again, if a pair state is down.
     retry_at: Option<Instant>,
 }
 
-impl Keeper {
+impl Supervisor {
     fn run(mut self, requests: &Receiver<Request>) {
         loop {
-            let patience = if self.lines.is_empty() { Duration::MAX } else { TEND_INTERVAL };
+            let patience = if self.pair_states.is_empty() { Duration::MAX } else { TEND_INTERVAL };
             match requests.recv_timeout(patience) {
                 Ok(Request::Open { namespace, depth, reply }) => {
                     let opened = self.open(namespace, depth);
                     self.let_go_if_unused();
                     let _ = reply.send(opened);
                 }
-                Ok(Request::Recover { line, pairs_freed }) => {
-                    if line.lock().pairs_freed == pairs_freed {
+                Ok(Request::Recover { pair_state, pairs_freed }) => {
+                    if pair_state.lock().pairs_freed == pairs_freed {
                         self.recover();
                     }
                 }
-                Ok(Request::Close { line, ops, done }) => {
-                    self.close(&line, !ops.is_empty());
+                Ok(Request::Close { pair_state, ops, done }) => {
+                    self.close(&pair_state, !ops.is_empty());
                     drop((ops, done));
                 }
                 Err(RecvTimeoutError::Timeout) => {}
@@ -101,29 +94,30 @@ impl Keeper {
             Some(controller) => controller,
             None => Controller::connect(&self.target)?,
         };
-        // SAFETY: the pair goes into one of the lines; see `controller`.
+        // SAFETY: the pair goes into one of the pair states; see `controller`.
         unsafe { Pair::new(self.controller.insert(controller), namespace) }
     }
 
-    fn open(&mut self, number: u32, depth: usize) -> Result<(Arc<Line>, Namespace), String> {
+    fn open(&mut self, number: u32, depth: usize) -> Result<(Arc<PairState>, Namespace), String> {
         let pair = self.new_pair(number)?;
-        let (namespace, line) = (pair.namespace, Arc::new(Line::new(number, depth, pair)));
-        self.lines.push(line.clone());
-        Ok((line, namespace))
+        let (namespace, pair_state) =
+            (pair.namespace, Arc::new(PairState::new(number, depth, pair)));
+        self.pair_states.push(pair_state.clone());
+        Ok((pair_state, namespace))
     }
 
-    fn close(&mut self, line: &Arc<Line>, is_busy: bool) {
+    fn close(&mut self, pair_state: &Arc<PairState>, is_busy: bool) {
         if is_busy {
             self.abort_all();
         }
-        drop(line.take_pair());
-        self.lines.retain(|other| !Arc::ptr_eq(other, line));
+        drop(pair_state.take_pair());
+        self.pair_states.retain(|other| !Arc::ptr_eq(other, pair_state));
         self.let_go_if_unused();
         self.restore();
     }
 
     fn let_go_if_unused(&mut self) {
-        if self.lines.is_empty() {
+        if self.pair_states.is_empty() {
             self.controller = None;
         }
     }
@@ -135,7 +129,8 @@ impl Keeper {
 
     /// Afterwards the device touches no buffer.
     fn abort_all(&mut self) {
-        let pairs: Vec<_> = self.lines.iter().filter_map(|line| line.take_pair()).collect();
+        let pairs: Vec<_> =
+            self.pair_states.iter().filter_map(|pair_state| pair_state.take_pair()).collect();
         // SAFETY: every pair is here.
         let is_usable =
             self.controller.as_ref().is_some_and(|controller| unsafe { controller.reset() });
@@ -143,25 +138,25 @@ impl Keeper {
         if !is_usable {
             self.controller = None;
         }
-        for line in &self.lines {
-            let mut switch = line.lock();
-            switch.pairs_freed += 1;
-            switch.detachments += u64::from(!is_usable);
+        for pair_state in &self.pair_states {
+            let mut turn = pair_state.lock();
+            turn.pairs_freed += 1;
+            turn.detachments += u64::from(!is_usable);
         }
     }
 
-    /// Tries once to give a pair to each line that has none.
+    /// Tries once to give a pair to each pair state that has none.
     fn restore(&mut self) {
         self.retry_at = None;
-        for line in self.lines.clone() {
-            if matches!(line.lock().state, State::Up(_)) {
+        for pair_state in self.pair_states.clone() {
+            if matches!(pair_state.lock().phase, Phase::Up(_)) {
                 continue;
             }
-            let state = self.new_pair(line.namespace).map_or_else(State::Down, State::Up);
-            if matches!(state, State::Down(_)) {
+            let phase = self.new_pair(pair_state.namespace).map_or_else(Phase::Down, Phase::Up);
+            if matches!(phase, Phase::Down(_)) {
                 self.retry_at = Some(Instant::now() + RETRY_INTERVAL);
             }
-            line.lock().state = state;
+            pair_state.lock().phase = phase;
         }
     }
 }
