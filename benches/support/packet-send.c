@@ -15,7 +15,7 @@ int main(int argc, char **argv) {
     struct capture capture = open_capture(argv[1]);
     double rate = atof(argv[3]) * 1e6, bytes = 0;
 
-    // Without the bypass, a tap on `lo` would see each packet twice.
+    // Without the bypass, a packet ring on `lo` would see each packet twice.
     int raw = socket(AF_PACKET, SOCK_RAW, 0), on = 1;
     struct sockaddr_ll lo = {AF_PACKET, .sll_ifindex = if_nametoindex("lo")};
     if (bind(raw, (struct sockaddr *)&lo, sizeof lo)) return perror("bind"), 1;

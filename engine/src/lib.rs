@@ -60,8 +60,8 @@ mod profile;
 mod query;
 mod ranges;
 mod reactor;
-mod scheduler;
 mod status;
+mod store;
 mod time;
 
 #[doc(hidden)]

@@ -31,6 +31,10 @@ pub(crate) trait Poller: Send {
 
     /// After an idle poll, says what should wake the reactor besides its doorbell.
     fn wait(&mut self, now: Now, wait: &mut Wait);
+
+    /// Panics if the poller's state is inconsistent. A simulation calls this after every step.
+    #[cfg(any(test, feature = "simulation"))]
+    fn check_invariants(&self) {}
 }
 
 /// The descriptors and the deadline that end a thread's sleep.

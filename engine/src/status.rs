@@ -56,7 +56,7 @@ pub struct JournalStatus {
     pub written_bytes: u64,
     /// Each is a write and a flush on every copy.
     pub commits: u64,
-    /// How often it has been emptied into shared chunks.
+    /// How many times the journal has been drained into shared chunks.
     pub checkpoints: u64,
 }
 

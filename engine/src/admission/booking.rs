@@ -27,7 +27,7 @@ const STALL_SECONDS_MIN: f64 = 0.1;
 const FLUSH_AFTER_SECONDS_MIN: f64 = 1.0;
 /// Chunks are not quite full, so retention is given this much more room.
 const RETENTION_MARGIN: f64 = 1.05;
-/// A stream's open chunk, and the empty ones that wait in its port.
+/// A stream's open chunk, and the empty ones that wait in its link.
 const BUFFERS_IDLE: usize = 4;
 /// Of a stream's rate, for each key that it indexes: about four bytes for an average packet.
 const INDEX_SHARE: f64 = 0.005;

@@ -30,11 +30,6 @@ impl Snapshot {
         base + PAGE_BYTES + Amendment::bytes_min(catalog.members.as_slice())
     }
 
-    /// The most that a copy may take.
-    pub fn capacity(&self) -> usize {
-        self.bytes.len()
-    }
-
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.len]
     }

@@ -7,10 +7,10 @@ mod blocking;
 pub(crate) mod conformance;
 mod file;
 mod inspect;
-mod loan;
 #[cfg(feature = "spdk")]
 mod nvme;
 mod pci;
+mod read_buffers;
 #[cfg(feature = "simulation")]
 #[allow(missing_docs)]
 pub(crate) mod simulated;
@@ -30,8 +30,8 @@ pub(crate) use blocking::Blocking;
 pub(crate) use file::{Witness, make_file};
 pub(crate) use forebay_sys::{Action, Arena, Buf, Completion, Op, PAGE_BYTES};
 pub(crate) use inspect::{SIGNATURE_BYTES, is_blank, signature};
-pub(crate) use loan::{Claim, Lender, Loan};
 pub use pci::{Function, Obstacle};
+pub(crate) use read_buffers::{Claim, ReadBuffer, ReadBufferPool};
 
 use crate::{
     error::Result,

@@ -15,7 +15,7 @@ pub struct Function {
     address: String,
 }
 
-/// What is wrong, and what to type to mend it.
+/// What is wrong, and what to type to fix it.
 #[allow(missing_docs)]
 pub struct Obstacle {
     pub is_iommu: bool,

@@ -7,7 +7,7 @@ use crossbeam::queue::SegQueue;
 use crate::{
     device::{Arena, Buf},
     frame::{Format, Sample, VALUES_MAX, framing, read_keys, refine_time},
-    ingest::{Gauges, Packer, Parcel, Port, Ports, StreamOptions},
+    ingest::{Gauges, Message, Packer, SourceLink, SourceLinks, StreamOptions},
     layout::{PoolId, StreamId, elements_of},
     poller::Doorbell,
     time::{Now, SECOND, Tick, Timestamp},
@@ -37,27 +37,27 @@ pub struct Split {
 
 impl Split {
     /// Stands in for the store. Buffers come one at a time, so the splitter often has to wait.
-    fn collect(&mut self, port: &Port, format: Format) {
-        while let Some(parcel) = port.outbox.pop() {
-            match parcel {
-                Parcel::Chunk(sealed) => {
+    fn collect(&mut self, link: &SourceLink, format: Format) {
+        while let Some(message) = link.outbox.pop() {
+            match message {
+                Message::Chunk(sealed) => {
                     for element in elements_of(&sealed.buf, &sealed.extent) {
                         check_element(format, element.payload, element.mark.time);
                         self.elements.push((element.mark.time.known(), element.payload.into()));
                     }
                     SPARE.push(sealed.buf);
                 }
-                Parcel::Unused(buffer) => SPARE.push(buffer),
-                Parcel::Problem(problem) => drop(problem.to_string()),
+                Message::Unused(buffer) => SPARE.push(buffer),
+                Message::Problem(problem) => drop(problem.to_string()),
                 _ => {}
             }
         }
     }
 
-    fn supply(&mut self, port: &Port, format: Format) {
-        self.collect(port, format);
-        assert!(port.supply.is_empty(), "the splitter waits, though it has a buffer");
-        assert!(port.supply.push(SPARE.pop().expect("no buffer is lost")).is_ok());
+    fn supply(&mut self, link: &SourceLink, format: Format) {
+        self.collect(link, format);
+        assert!(link.supply.is_empty(), "the splitter waits, though it has a buffer");
+        assert!(link.supply.push(SPARE.pop().expect("no buffer is lost")).is_ok());
     }
 }
 
@@ -77,22 +77,23 @@ fn check_element(format: Format, element: &[u8], time: Timestamp) {
 pub fn split<'a>(stream: &StreamOptions, pieces: impl Iterator<Item = &'a [u8]>) -> Split {
     let (format, mut split) = (stream.format, Split::default());
     let (bells, gauges) = ([BELL.clone(), BELL.clone()], Gauges::at_start(0, 0, None));
-    let port = Port::new(PoolId(1), StreamId(1), None, chunk_bytes(format), BUFFERS, bells, gauges);
-    let (port, schema) = (Arc::new(port), stream.schema(Vec::new()).unwrap().0);
-    let mut packer = Packer::new(Ports { data: port.clone(), index: None, schema }, stream);
+    let link =
+        SourceLink::new(PoolId(1), StreamId(1), None, chunk_bytes(format), BUFFERS, bells, gauges);
+    let (link, schema) = (Arc::new(link), stream.schema(Vec::new()).unwrap().0);
+    let mut packer = Packer::new(SourceLinks { data: link.clone(), index: None, schema }, stream);
     for mut piece in pieces {
         while !piece.is_empty() {
             if packer.pour_from(&mut piece, NOW).is_none() {
-                split.supply(&port, format);
+                split.supply(&link, format);
             }
         }
     }
     while !packer.end_input(NOW) {
-        split.supply(&port, format);
+        split.supply(&link, format);
     }
     split.skipped_bytes = packer.counters.skipped_bytes;
     drop(packer);
-    split.collect(&port, format);
+    split.collect(&link, format);
     split
 }
 

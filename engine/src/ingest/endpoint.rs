@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use forebay_sys::Tap;
+use forebay_sys::PacketRing;
 use socket2::{Domain, InterfaceIndexOrAddress, TcpKeepalive, Type};
 
 use super::inlet::Inlet;
@@ -46,7 +46,7 @@ enum Kind {
 pub(crate) enum Socket {
     Udp(Box<Inlet>),
     Tcp(TcpListener),
-    Packet(Tap),
+    Packet(PacketRing),
 }
 
 impl Kind {
@@ -191,8 +191,9 @@ impl Endpoint {
                 Ok((Socket::Udp(inlet), Self(bound)))
             }
             Kind::Packet { interface, is_promiscuous } => {
-                let tap = Tap::open(interface, *is_promiscuous, RECEIVE_BUFFER_BYTES)?;
-                Ok((Socket::Packet(tap), self.clone()))
+                let packet_ring =
+                    PacketRing::open(interface, *is_promiscuous, RECEIVE_BUFFER_BYTES)?;
+                Ok((Socket::Packet(packet_ring), self.clone()))
             }
         }
     }

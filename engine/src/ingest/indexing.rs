@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use super::{Packer, Port, StreamOptions};
+use super::{Packer, SourceLink, StreamOptions};
 use crate::{
     frame::{KeySet, Stamp},
     index::{Collector, Period, Sorter},
@@ -24,25 +24,25 @@ pub(crate) struct Indexing {
 
 impl Indexing {
     pub fn new(
-        port: Arc<Port>,
+        link: Arc<SourceLink>,
         options: &StreamOptions,
         configured: KeySet,
         first_element: u64,
     ) -> Self {
         let postings_max =
-            Sorter::postings_max(options.index_memory, port.chunk_bytes, port.key.is_some());
+            Sorter::postings_max(options.index_memory, link.chunk_bytes, link.key.is_some());
         let mut collector = Collector::new(options.format, postings_max);
         collector.keys = configured;
         collector.begin(first_element);
         let mut indexing = Self {
             collector,
             sorter: Sorter::new(
-                port.stream.data(),
+                link.stream.data(),
                 postings_max,
                 configured,
                 options.prediction_budget(),
             ),
-            packer: Packer::of_hidden(port),
+            packer: Packer::of_hidden(link),
             configured,
             predicts: options.prediction_budget() > 0.0,
             is_sorting: false,
@@ -82,7 +82,7 @@ impl Indexing {
         self.collector.end_block();
         if !self.collector.is_empty() {
             while self.step() {}
-            self.sorter.load(&self.collector, !self.packer.port.is_behind.load(Relaxed));
+            self.sorter.load(&self.collector, !self.packer.link.is_behind.load(Relaxed));
             self.is_sorting = true;
         }
         self.collector.begin(self.next_element);
@@ -98,7 +98,7 @@ impl Indexing {
     }
 
     fn follow_interest(&mut self) {
-        let Some(interest) = self.packer.port.interests.pop() else { return };
+        let Some(interest) = self.packer.link.interests.pop() else { return };
         let keys = self.configured.with(interest.keys().filter(|_| self.predicts).collect());
         if keys != self.collector.keys {
             self.end_period();
@@ -125,7 +125,7 @@ impl Packer {
     /// the numbers of the elements that it covers, which lets the catalog find it as it finds data.
     pub fn append_period(&mut self, period: &Period, now: Now) -> bool {
         let (bytes, pool, elements) =
-            (period.bytes(self.port.key.is_some()), self.port.pool, period.manifest.elements());
+            (period.bytes(self.link.key.is_some()), self.link.pool, period.manifest.elements());
         let mut encryptor = self.period_encryptor.take();
         let encoded =
             self.space(bytes).map(|space| period.encode(pool, encryptor.as_deref_mut(), space));

@@ -2,7 +2,7 @@
 
 use std::{os::fd::AsFd, time::Duration};
 
-use forebay_sys::{Tap, Tapped};
+use forebay_sys::{PacketRing, RingPacket};
 
 use super::{Packer, tcp::DRAIN};
 use crate::{
@@ -24,7 +24,7 @@ pub(crate) struct InterfaceSource {
     packer: Packer,
     name: Name,
     notices: Notices,
-    tap: Tap,
+    packet_ring: PacketRing,
     watch: Watch,
     is_starved: bool,
     /// Whether it has been woken for nothing, as it is by an interface that goes down.
@@ -37,12 +37,12 @@ pub(crate) struct InterfaceSource {
 }
 
 impl InterfaceSource {
-    pub fn new(tap: Tap, packer: Packer, name: Name, notices: Notices) -> Self {
+    pub fn new(packet_ring: PacketRing, packer: Packer, name: Name, notices: Notices) -> Self {
         Self {
             packer,
             name,
             notices,
-            tap,
+            packet_ring,
             watch: Watch::default(),
             is_starved: false,
             is_doubtful: false,
@@ -55,8 +55,10 @@ impl InterfaceSource {
 
     /// Returns whether there was a packet and a buffer for it.
     fn take(&mut self, now: Now) -> bool {
-        let link_type = self.tap.link_type();
-        let Some(Tapped { bytes, length, unix_nanos, tag }) = self.tap.peek() else { return false };
+        let link_type = self.packet_ring.link_type();
+        let Some(RingPacket { bytes, length, unix_nanos, tag }) = self.packet_ring.peek() else {
+            return false;
+        };
         // The kernel takes the outer VLAN tag out.
         let tag = tag.as_ref().filter(|_| link_type == 1 && bytes.len() >= ADDRESS_BYTES);
         let tag = tag.map_or(&[][..], |tag| tag);
@@ -73,7 +75,7 @@ impl InterfaceSource {
             at + part.len()
         });
         self.packer.accept_as(len, Stamp::Exact(Timestamp(unix_nanos)), &[], now);
-        self.tap.advance();
+        self.packet_ring.advance();
         self.taken += 1;
         if let Some((count, _)) = self.pending_drops.take_if(|(_, stored)| *stored <= self.taken) {
             self.packer.note_dropped(count);
@@ -83,7 +85,7 @@ impl InterfaceSource {
 
     /// The kernel drops only when its ring is full, so what it dropped comes after what it has stored.
     fn audit(&mut self, now: Now) {
-        let [stored, dropped] = self.tap.count();
+        let [stored, dropped] = self.packet_ring.count();
         self.packer.counters.dropped += dropped;
         if dropped > 0 {
             self.pending_drops.get_or_insert((0, stored)).0 += dropped;
@@ -100,7 +102,7 @@ impl InterfaceSource {
 
     /// Whatever is still in the ring is lost with it, so it is counted.
     fn abandon(&mut self, now: Now) {
-        let [stored, dropped] = self.tap.count();
+        let [stored, dropped] = self.packet_ring.count();
         let left = stored.saturating_sub(self.taken) + dropped;
         self.packer.counters.dropped += left;
         if let unplaced @ 1.. = left + self.pending_drops.map_or(0, |(count, _)| count) {
@@ -115,7 +117,7 @@ impl Poller for InterfaceSource {
         let busy = (0..BATCH).take_while(|_| self.take(now)).count() > 0;
         if std::mem::take(&mut self.is_doubtful)
             && !busy
-            && let Some(cause) = self.tap.take_error()
+            && let Some(cause) = self.packet_ring.take_error()
         {
             self.notices.post(Notice::Socket { stream: self.name.clone(), cause });
         }
@@ -125,9 +127,9 @@ impl Poller for InterfaceSource {
         if now.tick >= self.audit_at {
             self.audit(now);
         }
-        if self.packer.port.stopped().is_some() {
+        if self.packer.link.stopped().is_some() {
             if self.stop_at == Tick::NEVER {
-                self.tap.stop();
+                self.packet_ring.stop();
                 self.stop_at = now.tick + DRAIN;
             }
             self.audit(now);
@@ -141,7 +143,7 @@ impl Poller for InterfaceSource {
 
     fn wait(&mut self, _: Now, wait: &mut Wait) {
         self.is_doubtful = true;
-        wait.watch(self.tap.as_fd(), &mut self.watch, !self.is_starved);
+        wait.watch(self.packet_ring.as_fd(), &mut self.watch, !self.is_starved);
         wait.until(self.packer.due().min(self.audit_at).min(self.stop_at));
     }
 }

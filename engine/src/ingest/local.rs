@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Packer, Port};
+use super::{Packer, SourceLink};
 use crate::{
     poller::{Poller, Progress, Wait},
     time::{Now, Tick},
@@ -20,32 +20,32 @@ pub(crate) type SharedPacker = Arc<Mutex<Option<Packer>>>;
 /// It runs on the store's reactor, and so wakes whenever the store does.
 pub(crate) struct Tender {
     /// The stream's and its index's, each with the last `seal_before` that has been seen to.
-    ports: Vec<(Arc<Port>, u64)>,
+    links: Vec<(Arc<SourceLink>, u64)>,
     packer: SharedPacker,
 }
 
 impl Tender {
     pub fn new(packer: Packer) -> (Self, SharedPacker) {
-        let ports = packer.ports().into_iter().map(|port| (port, 0)).collect();
+        let links = packer.links().into_iter().map(|link| (link, 0)).collect();
         let packer = Arc::new(Mutex::new(Some(packer)));
-        (Self { ports, packer: packer.clone() }, packer)
+        (Self { links, packer: packer.clone() }, packer)
     }
 
     fn is_stopped(&self) -> bool {
-        self.ports[0].0.stopped().is_some()
+        self.links[0].0.stopped().is_some()
     }
 
     fn due(&self) -> Tick {
-        let due = |(port, sealed_before): &(Arc<Port>, u64)| {
+        let due = |(link, sealed_before): &(Arc<SourceLink>, u64)| {
             let is_asked =
-                port.seal_before.load(Relaxed) != *sealed_before || !port.peeks.is_empty();
+                link.seal_before.load(Relaxed) != *sealed_before || !link.peeks.is_empty();
             if is_asked || self.is_stopped() {
                 Tick::ZERO
             } else {
-                Tick(port.seal_at.load(Relaxed))
+                Tick(link.seal_at.load(Relaxed))
             }
         };
-        self.ports.iter().map(due).fold(Tick::NEVER, Tick::min)
+        self.links.iter().map(due).fold(Tick::NEVER, Tick::min)
     }
 }
 
@@ -61,7 +61,7 @@ impl Poller for Tender {
         };
         guard.take_if(|_| self.is_stopped());
         let Some(packer) = guard.as_mut() else { return Progress::Done };
-        self.ports.iter_mut().for_each(|(port, seen)| *seen = port.seal_before.load(Relaxed));
+        self.links.iter_mut().for_each(|(link, seen)| *seen = link.seal_before.load(Relaxed));
         packer.tend(now);
         Progress::Busy
     }

@@ -6,8 +6,8 @@ use std::{
 };
 
 use super::{
-    Gauges, Parcel, Peek, Port, Ports, StreamOptions, indexing::Indexing, splitter::Unsplit,
-    striping::Striping, timing::Timing,
+    Gauges, Message, Peek, SourceLink, SourceLinks, StreamOptions, indexing::Indexing,
+    splitter::Unsplit, striping::Striping, timing::Timing,
 };
 use crate::{
     cipher::Encryptor,
@@ -24,7 +24,7 @@ const PEEK_BYTES_MAX: usize = 1 << 20;
 const PROBLEM_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Packer {
-    pub port: Arc<Port>,
+    pub link: Arc<SourceLink>,
     pub format: Format,
     pub(super) framing: Option<Box<dyn Framing>>,
     pub(super) chunk: Option<Buf>,
@@ -59,34 +59,37 @@ pub(crate) struct Packer {
 }
 
 impl Packer {
-    pub fn new(Ports { data: port, index, .. }: Ports, options: &StreamOptions) -> Self {
-        let frame_options = options.frame_options(port.chunk_bytes);
-        let mut packer = Self::of_hidden(port);
+    pub fn new(
+        SourceLinks { data: link, index, .. }: SourceLinks,
+        options: &StreamOptions,
+    ) -> Self {
+        let frame_options = options.frame_options(link.chunk_bytes);
+        let mut packer = Self::of_hidden(link);
         packer.format = options.format;
         packer.framing = framing(options.format, frame_options);
         packer.indexing = index
-            .map(|(port, keys)| Box::new(Indexing::new(port, options, keys, packer.first_element)));
+            .map(|(link, keys)| Box::new(Indexing::new(link, options, keys, packer.first_element)));
         packer
     }
 
     /// A hidden stream has no frames, and no index of its own.
-    pub fn of_hidden(port: Arc<Port>) -> Self {
-        let Gauges { end_element, end_byte, clock, .. } = port.gauges();
+    pub fn of_hidden(link: Arc<SourceLink>) -> Self {
+        let Gauges { end_element, end_byte, clock, .. } = link.gauges();
         let extent = Extent {
-            stream: port.stream,
+            stream: link.stream,
             first_element: end_element,
             first_byte: end_byte,
             ..Extent::EMPTY
         };
-        let mut encryptor = port.key.clone().map(Encryptor::new);
+        let mut encryptor = link.key.clone().map(Encryptor::new);
         Self {
-            period_encryptor: encryptor.take_if(|_| port.stream.is_index()).map(Box::new),
+            period_encryptor: encryptor.take_if(|_| link.stream.is_index()).map(Box::new),
             format: Format::Raw,
             framing: None,
             indexing: None,
             chunk: None,
-            directory: DirectoryBuilder::new(port.chunk_bytes, extent, encryptor),
-            unsplit: Unsplit::new(port.chunk_bytes),
+            directory: DirectoryBuilder::new(link.chunk_bytes, extent, encryptor),
+            unsplit: Unsplit::new(link.chunk_bytes),
             striping: Striping::new(),
             latest: Tick::ZERO,
             counters: Counters::default(),
@@ -103,7 +106,7 @@ impl Packer {
             absent_item: None,
             dropped: None,
             quiet_until: Tick::ZERO,
-            port,
+            link,
         }
     }
 
@@ -125,10 +128,10 @@ impl Packer {
             return None;
         }
         if self.chunk.is_none() {
-            let mut chunk = self.port.supply.pop()?;
+            let mut chunk = self.link.supply.pop()?;
             self.unsplit.unpark(&mut chunk[self.directory.end()..]);
             self.chunk = Some(chunk);
-            self.port.store_bell.ring();
+            self.link.store_bell.ring();
         }
         let room = self.directory.room()?;
         Some(&mut self.chunk.as_mut()?[self.directory.end()..][..room])
@@ -163,13 +166,13 @@ impl Packer {
         (self.bytes, self.latest) = (self.bytes + bytes as u64, now.tick);
         if let Some(dropped) = self.dropped.take() {
             let dropped = Dropped { span: dropped.span.join(mark.reach()), ..dropped };
-            self.dropped = (!self.port.note(Parcel::Dropped(dropped))).then_some(dropped);
+            self.dropped = (!self.link.note(Message::Dropped(dropped))).then_some(dropped);
         }
         if self.opened == Tick::NEVER {
             self.opened = now.tick;
-            self.flush_after = Duration::from_nanos(self.port.flush_after_ns.load(Relaxed));
-            self.port.seal_at.store(self.seal_at().0, Relaxed);
-            self.port.store_bell.ring();
+            self.flush_after = Duration::from_nanos(self.link.flush_after_ns.load(Relaxed));
+            self.link.seal_at.store(self.seal_at().0, Relaxed);
+            self.link.store_bell.ring();
         }
     }
 
@@ -216,16 +219,16 @@ impl Packer {
     }
 
     /// Its own, and its index's.
-    pub fn ports(&self) -> Vec<Arc<Port>> {
-        let index = self.indexing.iter().map(|indexing| indexing.packer.port.clone());
-        [self.port.clone()].into_iter().chain(index).collect()
+    pub fn links(&self) -> Vec<Arc<SourceLink>> {
+        let index = self.indexing.iter().map(|indexing| indexing.packer.link.clone());
+        [self.link.clone()].into_iter().chain(index).collect()
     }
 
     /// Sends everything that has been taken to the store, with its parity.
     pub fn seal(&mut self) {
         self.finish_chunk(false);
         self.close_stripe();
-        self.port.seal_at.store(Tick::NEVER.0, Relaxed);
+        self.link.seal_at.store(Tick::NEVER.0, Relaxed);
     }
 
     /// The open chunk has no room for the next element.
@@ -244,14 +247,14 @@ impl Packer {
             if extent.stream.is_index() { Tick::ZERO } else { seal_at + self.flush_after / 4 };
         let is_short = !std::mem::replace(&mut self.is_fast, is_full) && !is_full;
         self.send_chunk(buf, extent, is_short, [opened, seal_at, flush_by]);
-        self.port.seal_at.store(self.seal_at().0, Relaxed);
+        self.link.seal_at.store(self.seal_at().0, Relaxed);
         self.publish();
     }
 
     /// Does what the time or the store asks for, publishes the gauges, and says whether it was busy.
     /// Sources call it after every batch.
     pub fn tend(&mut self, now: Now) -> bool {
-        let is_wanted = self.unsealed_from() < self.port.seal_before.load(Relaxed);
+        let is_wanted = self.unsealed_from() < self.link.seal_before.load(Relaxed);
         let is_due = self.seal_at() != Tick::NEVER && (is_wanted || now.tick >= self.seal_at());
         if is_due {
             self.seal();
@@ -259,12 +262,12 @@ impl Packer {
         self.report_timing(now);
         self.publish();
         let is_busy = self.indexing.as_mut().is_some_and(|indexing| indexing.tend(now)) || is_due;
-        let Some(Peek { from, mut loan, reply }) = self.port.peeks.pop() else { return is_busy };
+        let Some(Peek { from, mut buffer, reply }) = self.link.peeks.pop() else { return is_busy };
         let extent = match &self.chunk {
-            Some(chunk) => self.directory.copy(chunk, from, PEEK_BYTES_MAX, &mut loan),
+            Some(chunk) => self.directory.copy(chunk, from, PEEK_BYTES_MAX, &mut buffer),
             None => Extent::EMPTY,
         };
-        let _ = reply.try_send((loan, extent));
+        let _ = reply.try_send((buffer, extent));
         true
     }
 
@@ -276,7 +279,7 @@ impl Packer {
             elements: self.first_element + learned.since..u64::MAX,
             frame_rate: learned.frame_rate,
         };
-        if learned != self.learned_rate && self.port.note(Parcel::Rate(rate)) {
+        if learned != self.learned_rate && self.link.note(Message::Rate(rate)) {
             self.learned_rate = learned;
         }
         if let Some(number) = beyond.filter(|_| beyond != self.beyond_rate) {
@@ -294,7 +297,7 @@ impl Packer {
         // What was dropped here leaves gaps too, but is not the sender's or the network's fault.
         let gaps = self.vtp_missing.unwrap_or_else(by_frames);
         self.counters.missing = gaps.saturating_sub(self.counters.dropped);
-        self.port.publish(Gauges {
+        self.link.publish(Gauges {
             end_element: self.elements().end,
             end_byte: self.directory.end_byte(),
             open_bytes: self.directory.payload_bytes() as u64,
@@ -314,7 +317,7 @@ impl Packer {
 
     fn report(&mut self, problem: Problem, now: Now) {
         self.first_problem.get_or_insert(problem);
-        if now.tick >= self.quiet_until && self.port.note(Parcel::Problem(problem)) {
+        if now.tick >= self.quiet_until && self.link.note(Message::Problem(problem)) {
             self.quiet_until = now.tick + PROBLEM_INTERVAL;
         }
     }
@@ -337,7 +340,7 @@ impl Packer {
             true => self.timing.extrapolate(dropped.count),
             false => Span::at(now.utc),
         };
-        if self.port.note(Parcel::Dropped(Dropped { span: dropped.span.join(end), ..dropped })) {
+        if self.link.note(Message::Dropped(Dropped { span: dropped.span.join(end), ..dropped })) {
             self.dropped = None;
         }
     }
@@ -351,8 +354,8 @@ impl Drop for Packer {
         self.indexing = None;
         for buf in self.chunk.take().into_iter().chain(self.striping.encoder.sums.buffers.drain(..))
         {
-            self.port.send(Parcel::Unused(buf));
+            self.link.send(Message::Unused(buf));
         }
-        self.port.send(Parcel::Closed);
+        self.link.send(Message::Closed);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Packer, Parcel, Sealed};
+use super::{Message, Packer, Sealed};
 use crate::{
     device::Buf,
     layout::Extent,
@@ -36,11 +36,11 @@ impl Packer {
     pub(super) fn prepare_stripe(&mut self) -> bool {
         let encoder = &mut self.striping.encoder;
         while encoder.members().is_empty()
-            && encoder.sums.buffers.len() < self.port.parity.load(Relaxed).into()
+            && encoder.sums.buffers.len() < self.link.parity.load(Relaxed).into()
         {
-            let Some(buf) = self.port.supply.pop() else { return false };
+            let Some(buf) = self.link.supply.pop() else { return false };
             encoder.sums.buffers.push(buf);
-            self.port.store_bell.ring();
+            self.link.store_bell.ring();
         }
         true
     }
@@ -73,7 +73,7 @@ impl Packer {
             (striping.close_at, striping.flush_by) =
                 (striping.close_at.min(seal_at), striping.flush_by.min(flush_by));
         }
-        self.port.send(Parcel::Chunk(Sealed {
+        self.link.send(Message::Chunk(Sealed {
             buf,
             extent,
             flush_by,
@@ -82,7 +82,7 @@ impl Packer {
             is_hot,
             is_short,
         }));
-        let is_full = striping.encoder.members().len() >= self.port.width.load(Relaxed).into();
+        let is_full = striping.encoder.members().len() >= self.link.width.load(Relaxed).into();
         if is_full || self.latest + self.latest.since(opened) > striping.close_at {
             self.close_stripe();
         }
@@ -99,7 +99,7 @@ impl Packer {
         *close_at = Tick::NEVER;
         encoder.finish_stripe(|buf, extent| {
             left -= 1;
-            self.port.send(Parcel::Chunk(Sealed {
+            self.link.send(Message::Chunk(Sealed {
                 buf,
                 extent,
                 flush_by,

@@ -50,7 +50,7 @@ impl<S> SyntheticSource<S> {
 
 impl<S: FnMut(u64, Timestamp, Option<&mut [u8]>) -> bool + Send> Poller for SyntheticSource<S> {
     fn poll(&mut self, now: Now) -> Progress {
-        if self.packer.port.stopped().is_some() || !self.goes_on {
+        if self.packer.link.stopped().is_some() || !self.goes_on {
             self.packer.report_dropped(now);
             return Progress::Done;
         }

@@ -91,7 +91,7 @@ impl Poller for TcpSource {
                 true
             }
         };
-        if self.packer.port.stopped().is_some() {
+        if self.packer.link.stopped().is_some() {
             self.stop_by = self.stop_by.min(now.tick + DRAIN);
             // An idle connection makes way for any that wait behind it, with their bytes already sent.
             if !(busy || self.starved) && self.connection.take().is_some() {

@@ -97,7 +97,7 @@ impl UdpSource {
 
     /// Takes one batch, and returns whether there was one. With no buffer, it stays in the socket.
     fn receive(&mut self, now: Now) -> io::Result<bool> {
-        if now.tick < self.nap_until && self.packer.port.stopped().is_none() {
+        if now.tick < self.nap_until && self.packer.link.stopped().is_none() {
             return Ok(false);
         }
         let (prefix, stride) = (self.prefix, self.stride);
@@ -289,7 +289,7 @@ impl Poller for UdpSource {
         if now.tick >= self.audit_at {
             self.audit(!self.starved && now.tick.since(self.received) >= AUDIT_INTERVAL, now);
         }
-        if self.packer.port.stopped().is_some() {
+        if self.packer.link.stopped().is_some() {
             self.stop_by = self.stop_by.min(now.tick + DRAIN);
             if !(busy || self.starved) || now.tick >= self.stop_by {
                 self.abandon(now);

@@ -1,4 +1,4 @@
-//! Every record that is not yet in a shared chunk, in a ring. Commits, readers and checkpoints all copy
+//! Every record that is not yet in a shared chunk, in a ring. Commits, readers and drains all copy
 //! from here, so only recovery ever reads a device's journal.
 
 use std::hint::black_box;

@@ -17,7 +17,7 @@ struct Point {
 
 pub(crate) struct Log {
     pages: u64,
-    /// The first page that is needed, and the first that will be after the present checkpoint.
+    /// The first page that is needed, and the first that will be after the present drain.
     tail: u64,
     pub next_tail: u64,
     /// The copy has every record before each of these, in that state.
@@ -25,14 +25,14 @@ pub(crate) struct Log {
     written: Point,
     flushing: Point,
     flushed: Point,
-    /// The frames that no flush covers yet.
+    /// The blocks that no flush covers yet.
     unflushed: usize,
-    /// Whether its last frame ended a commit.
+    /// Whether its last block ended a commit.
     is_complete: bool,
 }
 
 impl Log {
-    /// Recovery looks this many frames beyond the last good one, and so a power cut may take no more.
+    /// Recovery looks this many blocks beyond the last good one, and so a power cut may take no more.
     pub const UNFLUSHED_MAX: usize = 2;
 
     /// It uses `pages`, and has every record before `position`.
@@ -61,11 +61,11 @@ impl Log {
     }
 
     /// Whether it lacks a record before `end`, and need not be flushed first.
-    pub fn wants_frame(&self, end: u64) -> bool {
+    pub fn wants_block(&self, end: u64) -> bool {
         self.submitted.position < end && self.unflushed < Self::UNFLUSHED_MAX
     }
 
-    /// Where the next frame goes, and how long it may be. `None` if the ring is full.
+    /// Where the next block goes, and how long it may be. `None` if the ring is full.
     pub fn room(&self, backlog: &Backlog) -> Option<(u64, usize)> {
         let Point { position, mut page } = self.submitted;
         let first = (position < backlog.end).then(|| backlog.record(position).len());
@@ -83,8 +83,8 @@ impl Log {
         end.saturating_sub(self.submitted.position)
     }
 
-    /// Fills `buf` with the next frame, for which there is room. Returns its place in the area.
-    pub fn frame(
+    /// Fills `buf` with the next block, for which there is room. Returns its place in the area.
+    pub fn encode_block(
         &mut self,
         like: CommitBlock,
         pool: PoolId,
@@ -140,12 +140,12 @@ impl Log {
         self.unflushed = 0;
     }
 
-    /// A checkpoint has begun, of every record so far.
+    /// A drain has begun, of every record so far.
     pub fn cut(&mut self) {
         self.next_tail = self.submitted.page;
     }
 
-    /// That checkpoint is durable, and it ended at `start`.
+    /// That drain is durable, and it ended at `start`.
     pub fn free(&mut self, start: u64) {
         (self.tail, self.is_complete) = (self.next_tail, true);
         for point in [&mut self.submitted, &mut self.written, &mut self.flushing, &mut self.flushed]

@@ -1,4 +1,4 @@
-//! Makes one journal of the frames that the devices turn out to have.
+//! Makes one journal of the blocks that the devices turn out to have.
 
 use std::cmp::Reverse;
 
@@ -9,24 +9,24 @@ use crate::{
 };
 
 pub(crate) struct Found {
-    pub frame: CommitBlock,
+    pub block: CommitBlock,
     pub records: Vec<u8>,
     /// As it was written.
     pages: u64,
 }
 
 impl Found {
-    pub fn new(frame: CommitBlock, records: &[u8]) -> Self {
+    pub fn new(block: CommitBlock, records: &[u8]) -> Self {
         let pages = (CommitBlock::HEADER_BYTES + records.len()).div_ceil(PAGE_BYTES) as u64;
-        Self { frame, records: records.into(), pages }
+        Self { block, records: records.into(), pages }
     }
 
     fn end(&self) -> u64 {
-        self.frame.position + self.records.len() as u64
+        self.block.position + self.records.len() as u64
     }
 
     pub fn end_page(&self) -> u64 {
-        self.frame.page + self.pages
+        self.block.page + self.pages
     }
 }
 
@@ -38,39 +38,39 @@ pub(crate) struct Merged {
     /// Where the last hole ends, if committed records are on no device.
     pub whole_from: Option<u64>,
     pub latest_run: ChunkSeq,
-    frames: Vec<Found>,
+    blocks: Vec<Found>,
 }
 
 /// `run` wrote the state that has `bounds`.
 pub(crate) fn merge(
-    mut frames: Vec<Found>,
+    mut blocks: Vec<Found>,
     run: ChunkSeq,
     bounds: Bounds,
     sizes: JournalSizes,
 ) -> Merged {
-    let all = frames.iter().map(|found| (found.frame.run, found.frame.bounds));
+    let all = blocks.iter().map(|found| (found.block.run, found.block.bounds));
     let mut runs: Vec<_> = all.chain([(run, bounds)]).collect();
     let start = runs.iter().map(|(_, bounds)| bounds.start).fold(0, u64::max);
     let durable = runs.iter().map(|(_, bounds)| bounds.durable).fold(start, u64::max);
     runs.sort_by_key(|&(run, _)| Reverse(run));
     runs.dedup_by_key(|&mut (run, _)| run);
-    for Found { frame, records, .. } in &mut frames {
-        let later = runs.iter().take_while(|&&(run, _)| run > frame.run);
+    for Found { block, records, .. } in &mut blocks {
+        let later = runs.iter().take_while(|&&(run, _)| run > block.run);
         let end = later.map(|(_, bounds)| bounds.run_start).fold(u64::MAX, u64::min);
-        records.truncate(end.saturating_sub(frame.position) as usize);
+        records.truncate(end.saturating_sub(block.position) as usize);
     }
-    frames.sort_by_key(|found| found.frame.position);
+    blocks.sort_by_key(|found| found.block.position);
 
     let (mut backlog, mut positions, mut whole_from) =
         (Backlog::new(sizes, start), Vec::new(), None);
     // A hole beyond what was durable is a commit that a power cut tore, and nothing after it counts.
-    for Found { frame, records, .. } in frames.iter().filter(|found| !found.records.is_empty()) {
-        if frame.position > backlog.end.max(durable) {
+    for Found { block, records, .. } in blocks.iter().filter(|found| !found.records.is_empty()) {
+        if block.position > backlog.end.max(durable) {
             break;
-        } else if frame.position > backlog.end {
-            whole_from = Some(frame.position);
+        } else if block.position > backlog.end {
+            whole_from = Some(block.position);
         }
-        let (mut position, mut rest) = (frame.position, &records[..]);
+        let (mut position, mut rest) = (block.position, &records[..]);
         while let Some(record) = Record::first(rest) {
             if position >= backlog.end && backlog.restore(position, record) {
                 positions.push(position);
@@ -81,21 +81,21 @@ pub(crate) fn merge(
     if backlog.end < durable {
         (backlog.end, whole_from) = (durable, Some(durable));
     }
-    Merged { backlog, positions, durable, whole_from, latest_run: runs[0].0, frames }
+    Merged { backlog, positions, durable, whole_from, latest_run: runs[0].0, blocks }
 }
 
 impl Merged {
     /// A device's copy, which the state had starting at page `tail`. It goes on from the first record that it lacks.
     pub fn log(&self, device: DeviceId, tail: u64, sizes: JournalSizes) -> Log {
-        let own = || self.frames.iter().filter(|found| found.frame.device == device);
+        let own = || self.blocks.iter().filter(|found| found.block.device == device);
         let head = own().map(Found::end_page).fold(tail, u64::max);
         let needed =
             own().filter(|found| found.end() > self.backlog.start && !found.records.is_empty());
         let reach = |end: u64, found: &Found| {
-            if found.frame.position <= end { end.max(found.end()) } else { end }
+            if found.block.position <= end { end.max(found.end()) } else { end }
         };
         let end = needed.clone().fold(self.whole_from.unwrap_or(self.backlog.start), reach);
-        let tail = needed.map(|found| found.frame.page).fold(head, u64::min);
+        let tail = needed.map(|found| found.block.page).fold(head, u64::min);
         Log::new(sizes, tail..head, end.min(self.backlog.end))
     }
 }

@@ -2,13 +2,13 @@
 //! what recovery believes. It does no I/O.
 
 mod backlog;
-mod gathering;
+mod group_commit;
 mod log;
 mod merge;
 mod transcribe;
 
 pub(crate) use backlog::Backlog;
-pub(crate) use gathering::Gathering;
+pub(crate) use group_commit::GroupCommit;
 pub(crate) use log::Log;
 pub(crate) use merge::{Found, Merged, merge};
 pub(crate) use transcribe::transcribe;

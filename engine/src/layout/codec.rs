@@ -11,7 +11,7 @@ const VERSION: u32 = 1;
 /// The feature flag of a structure that names an encrypted stream.
 pub(super) const ENCRYPTION: u32 = 1;
 /// The feature flags that this version understands.
-const KNOWN_FEATURES: u32 = ENCRYPTION;
+const KNOWN_FEATURES: u32 = ENCRYPTION | super::Features::KNOWN.0;
 pub(super) const ENVELOPE_BYTES: usize = 40;
 
 /// Whether these counts of elements or bytes could have been reached. Adding to such a count cannot overflow.
@@ -107,6 +107,11 @@ pub(super) fn claimed_len(bytes: &[u8], magic: &[u8; 8]) -> Option<usize> {
 /// The checksum that an envelope has.
 pub(super) fn claimed_checksum(envelope: &[u8]) -> u32 {
     take(&mut &envelope[8..]).expect("an envelope has one")
+}
+
+/// The feature flags that an envelope has.
+pub(super) fn claimed_features(envelope: &[u8]) -> u32 {
+    take(&mut &envelope[20..]).expect("an envelope has them")
 }
 
 /// Checks an envelope, and decodes its body. With `pool`, it must belong to that pool.

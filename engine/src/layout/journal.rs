@@ -1,4 +1,4 @@
-//! The journal, and the pieces that its checkpoints leave in shared chunks.
+//! The journal, and the pieces that its drains leave in shared chunks.
 //!
 //! The journal is one run of records, each known by the position of its first byte. A device's copy is a
 //! ring of frames. Each frame says which records it has, so copies need not agree on anything else.

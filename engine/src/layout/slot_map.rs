@@ -73,6 +73,7 @@ impl SlotMap {
     }
 
     /// Every slot number, whether it is in use or not.
+    #[cfg(any(test, feature = "fuzzing"))]
     pub fn indexes(&self) -> impl Iterator<Item = SlotIndex> + use<> {
         (0..self.slots).map(SlotIndex)
     }

@@ -7,7 +7,8 @@
 use bytesize::ByteSize;
 
 use super::{
-    DeviceId, ENTRIES_PER_PAGE, JournalSizes, PoolId, Profile, SlotIndex, SlotMap, Undecodable,
+    DeviceId, ENTRIES_PER_PAGE, Features, JournalSizes, PoolId, Profile, SlotIndex, SlotMap,
+    Undecodable,
     codec::{self, codes, take},
 };
 use crate::{
@@ -58,6 +59,8 @@ pub(crate) struct Shape {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Superblock {
     pub pool: PoolId,
+    /// The on-disk features that the pool has been marked for.
+    pub features: Features,
     /// What a stream gets unless it asks for something else.
     pub parity: u8,
     pub order: RingOrder,
@@ -120,6 +123,7 @@ impl Superblock {
         let map = SlotMap::new(chunk_bytes as u32, 0, 0..0, false, &profile);
         let like = Self {
             pool,
+            features: Features::NONE,
             parity,
             order,
             generation: 0,
@@ -218,6 +222,7 @@ impl Superblock {
     pub fn encode(&self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         let len = codec::seal(&mut bytes, MAGIC, self.pool, |out| {
+            out.features |= self.features.0;
             out.put(&self.generation)
                 .put(&self.device)
                 .put(&self.members)
@@ -237,6 +242,7 @@ impl Superblock {
         codec::open(bytes, MAGIC, None, |pool, input| {
             let decoded = Self {
                 pool,
+                features: Features(codec::claimed_features(bytes)),
                 generation: take(input)?,
                 device: take(input)?,
                 members: take(input)?,

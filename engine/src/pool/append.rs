@@ -2,14 +2,15 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use crossbeam::channel::{Receiver, bounded};
-
-use super::{Link, Pool, reader::PAUSE};
+use super::{Gateway, Pool, reader::PAUSE};
 use crate::{
     cipher::TRAILER_BYTES,
     error::{Result, bail},
     name::Name,
-    scheduler::{Append, Credit, Reply},
+    store::{
+        Answer,
+        request::{Append, Ping, QueuedBytes},
+    },
 };
 
 /// Callers wait while this much is on its way to the journal. Each append counts for its bookkeeping too.
@@ -19,14 +20,14 @@ const BOOKKEEPING_BYTES: usize = 1024;
 /// An append that has been submitted. It goes ahead even if this is dropped.
 #[must_use = "only `wait` tells whether the append is durable"]
 pub struct Pending {
-    link: Arc<Link>,
-    answer: Receiver<Result<u64>>,
+    gateway: Arc<Gateway>,
+    answer: Answer<u64>,
 }
 
 impl Pending {
     /// Waits until the element is durable, and returns the offset of its first byte in the stream.
     pub fn wait(self) -> Result<u64> {
-        self.link.driver.receive(&self.answer)?
+        self.gateway.wait(&self.answer)
     }
 }
 
@@ -43,35 +44,32 @@ impl Pool {
 
     /// The largest element that [`Pool::append`] takes: 1 MiB, or less if the chunks or the journal are small.
     pub fn append_bytes_max(&self) -> usize {
-        self.link.append_bytes_max
+        self.gateway.append_bytes_max
     }
 
     /// The same as [`Pool::append`] without the wait, so that one thread can serve many streams. Appends are stored and become
     /// durable in the order of their submission. It waits only while the journal is full.
     pub fn submit(&self, stream: &str, bytes: &[u8]) -> Result<Pending> {
-        let (link, name) = (self.link.clone(), Name::of_stream(stream)?);
-        if bytes.len() > link.append_bytes_max {
+        let (gateway, name) = (self.gateway.clone(), Name::of_stream(stream)?);
+        if bytes.len() > gateway.append_bytes_max {
             bail!(
                 Invalid,
                 "an append of {} bytes to {name} is over this pool's limit of {}; split it, or use `record`",
                 bytes.len(),
-                link.append_bytes_max
+                gateway.append_bytes_max
             );
         }
-        while link.queued_bytes.load(Relaxed) >= QUEUED_BYTES_MAX {
-            link.ask(|_, _| Ok(()))?;
-            if link.queued_bytes.load(Relaxed) >= QUEUED_BYTES_MAX {
-                link.driver.sleep(PAUSE);
+        while gateway.queued_bytes.load(Relaxed) >= QUEUED_BYTES_MAX {
+            gateway.ask(Ping)?;
+            if gateway.queued_bytes.load(Relaxed) >= QUEUED_BYTES_MAX {
+                gateway.driver.sleep(PAUSE);
             }
         }
-        let credit = Credit(link.queued_bytes.clone(), bytes.len() + BOOKKEEPING_BYTES);
-        link.queued_bytes.fetch_add(credit.1, Relaxed);
-        let (reply, answer) = bounded(1);
+        let _queued = QueuedBytes::add(&gateway.queued_bytes, bytes.len() + BOOKKEEPING_BYTES);
         // With room for a trailer, encrypting it does not move it.
         let mut copy = Vec::with_capacity(bytes.len() + TRAILER_BYTES);
         copy.extend_from_slice(bytes);
-        let append = Append { name, bytes: copy, reply: Reply(reply), _credit: credit };
-        link.tell(|store, now| store.append(append, now))?;
-        Ok(Pending { link, answer })
+        let answer = gateway.store.submit(Append { name, bytes: copy, _queued })?;
+        Ok(Pending { gateway, answer })
     }
 }

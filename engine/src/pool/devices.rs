@@ -5,13 +5,16 @@ use std::{
     sync::PoisonError,
 };
 
-use super::{Pool, Repaired, create, reader::PAUSE, start};
+use super::{Pool, Repaired, create, members::Member, reader::PAUSE};
 use crate::{
     device::{self, Address, Arena, Blocking, Device, make_file},
     error::{Error, Result, bail, error},
-    layout::{DeviceId, Profile, Role},
-    scheduler::{Drive, Wanted},
+    layout::{DeviceId, Features, Profile, Role},
     status::DeviceState,
+    store::{
+        OpenDevice, Wanted,
+        request::{self, Detached},
+    },
 };
 
 /// A device to be added to a pool.
@@ -57,8 +60,8 @@ impl Pool {
             (false, true) => Role::Journal,
             (false, false) => Role::Active,
         };
-        let like = self.link.ask(|store, _| store.next_member())?;
-        let mut io = Blocking::new(device, &self.link.driver.clock)?;
+        let like = self.gateway.ask(request::NextMember)?;
+        let mut io = Blocking::new(device, &self.gateway.driver.clock)?;
         let (path, unmeasured) = (io.device.path.clone(), Profile::unmeasured(io.device.bytes));
         like.for_another(&path, &unmeasured)?;
         if !new.force {
@@ -67,11 +70,11 @@ impl Pool {
         let superblock =
             like.for_another(&path, &create::first_profile(&mut io, &mut |_| true)?)?;
         create::lay_out(&mut io, &superblock, &[])?;
-        let (_, mut own) = Arena::new(&Drive::buffer_bytes(&superblock), None)
+        let (_, mut own) = Arena::new(&OpenDevice::buffer_bytes(&superblock), None)
             .map_err(|cause| Error::io("cannot get memory for a device", cause))?;
-        let drive =
-            start::drive(io, superblock, [0; 2], None, [own.remove(0), own.remove(0)], &self.arena);
-        self.link.call(move |store, _, reply| store.join(drive, role, reply))?;
+        let (member, buffers) = (Member::new(io, superblock), [own.remove(0), own.remove(0)]);
+        self.gateway
+            .ask(request::Join { device: member.into_device(buffers, &self.arena), role })?;
         self.unopened
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
@@ -114,23 +117,23 @@ impl Pool {
         progress: impl FnMut(u64, u64) -> bool,
     ) -> Result<Repaired> {
         let (member, _) = self.member(device)?;
-        self.link.ask(move |store, _| store.set_leaving(member, true))?;
+        self.gateway.ask(request::SetLeaving { device: member, is_leaving: true })?;
         let moved = self
-            .link
-            .call(|store, now, reply| store.sync_all(now, reply))
+            .gateway
+            .ask(request::SyncAll)
             .and_then(|()| self.await_journal())
-            .and_then(|()| self.link.walk(Wanted::Needy, progress));
+            .and_then(|()| self.gateway.walk(Wanted::Needy, progress));
         let repaired = moved.inspect_err(|_| {
-            drop(self.link.ask(move |store, _| store.set_leaving(member, false)))
+            drop(self.gateway.ask(request::SetLeaving { device: member, is_leaving: false }))
         })?;
         self.expel(member, device).map(|()| repaired)
     }
 
     /// Waits until the devices that are staying have all that the journal has now.
     fn await_journal(&self) -> Result<()> {
-        let end = self.link.ask(|store, _| Ok(store.journal_end()))?;
-        while !self.link.ask(move |store, _| Ok(store.is_replicated(end)))? {
-            self.link.driver.sleep(PAUSE);
+        let end = self.gateway.ask(request::JournalEnd)?;
+        while !self.gateway.ask(request::Replicate { end })? {
+            self.gateway.driver.sleep(PAUSE);
         }
         Ok(())
     }
@@ -144,7 +147,7 @@ impl Pool {
         progress: impl FnMut(u64, u64) -> bool,
     ) -> Result<Repaired> {
         let (member, state) = self.member(old)?;
-        let role = self.link.ask(move |store, _| Ok(store.catalog.members()[member].role))?;
+        let role = self.gateway.ask(request::RoleOf(member))?;
         let new = &NewDevice { journal: new.journal || role == Role::Journal, ..new.clone() };
         if !Address::is_same(old, &new.path) {
             self.add_device(new)?;
@@ -155,34 +158,32 @@ impl Pool {
         if !matches!(state, DeviceState::Failed | DeviceState::Missing) {
             bail!(Invalid, "{} is working, so it cannot be its own replacement", old.display());
         }
-        self.link.ask(move |store, _| store.set_leaving(member, true))?;
-        self.let_go(member)?;
+        self.gateway.ask(request::SetLeaving { device: member, is_leaving: true })?;
+        self.detach(member)?;
         self.add_device(new).inspect_err(|_| {
-            drop(self.link.ask(move |store, _| store.set_leaving(member, false)))
+            drop(self.gateway.ask(request::SetLeaving { device: member, is_leaving: false }))
         })?;
         self.expel(member, old)?;
-        self.link.walk(Wanted::Needy, progress)
+        self.gateway.walk(Wanted::Needy, progress)
     }
 
     /// Closes a member's device, and returns it if it can still be written.
-    fn let_go(&self, member: DeviceId) -> Result<Option<Device>> {
+    fn detach(&self, member: DeviceId) -> Result<Option<Device>> {
         loop {
-            match self.link.ask(move |store, _| Ok(store.let_go(member)))? {
-                Some(handed) => {
-                    return Ok(handed.and_then(|(device, is_online)| is_online.then_some(device)));
-                }
-                None => self.link.driver.sleep(PAUSE),
+            match self.gateway.ask(request::Detach(member))? {
+                Detached::NotYet => self.gateway.driver.sleep(PAUSE),
+                Detached::Done { device, is_writable } => return Ok(device.filter(|_| is_writable)),
             }
         }
     }
 
     fn expel(&self, member: DeviceId, path: &Path) -> Result<()> {
-        let handed = self.let_go(member)?;
-        self.link.call(move |store, _, reply| store.expel(member, reply))?;
+        let handed = self.detach(member)?;
+        self.gateway.ask(request::Expel(member))?;
         self.forget_path(path);
         // Without its superblocks it is blank to `init`, and cannot be listed by mistake.
         let Some(device) = handed else { return Ok(()) };
-        let mut io = Blocking::new(device, &self.link.driver.clock)?;
+        let mut io = Blocking::new(device, &self.gateway.driver.clock)?;
         create::erase_ends(&mut io).and_then(|()| io.flush()).map_err(|cause| {
             Error::io(
                 format_args!("{} has left the pool, but cannot be erased", io.device.path),
@@ -202,6 +203,15 @@ impl Pool {
     /// unless the others can keep every reservation, and it lasts only while the pool is open.
     pub fn rest_device(&self, device: &Path, is_resting: bool) -> Result<()> {
         let (member, _) = self.member(device)?;
-        self.link.ask(move |store, _| store.set_resting(member, is_resting))
+        self.gateway.ask(request::SetResting { device: member, is_resting })
+    }
+
+    /// Marks every device for on-disk features, so that releases which lack them refuse the pool. Nothing that
+    /// needs the features may be written until this has succeeded. It costs no I/O once it has.
+    #[cfg_attr(not(feature = "simulation"), expect(dead_code, reason = "no feature needs a mark"))]
+    pub(crate) fn mark(&self, features: Features) -> Result<()> {
+        // A device that is being added was formatted with the features that the pool had then.
+        let _joining = self.joining.lock().unwrap_or_else(PoisonError::into_inner);
+        self.gateway.ask(request::MarkFeatures(features))
     }
 }

@@ -5,11 +5,12 @@ use std::{
     sync::Arc,
 };
 
-use super::{Item, Link, Pool, Reader};
+use super::{Gateway, Item, Pool, Reader};
 use crate::{
     catalog::SlotId,
     error::{Error, Result, bail},
     layout::StreamId,
+    store::request::{self, OpenedBytes},
 };
 
 /// It reads ahead by the first of these, and by twice as much each time that it is read straight on.
@@ -21,7 +22,7 @@ const AHEAD_BYTES: [u64; 2] = [64 << 10, 32 << 20];
 /// expired or been lost is an error, which says where the stream goes on. With a hold on all of it, the
 /// stream is a permanent object. Between reads it keeps none of the pool's buffers.
 pub struct StreamFile {
-    link: Arc<Link>,
+    gateway: Arc<Gateway>,
     stream: StreamId,
     name: String,
     position: u64,
@@ -35,13 +36,9 @@ pub struct StreamFile {
 impl Pool {
     /// Opens a stream as a file, at its oldest byte that is still stored.
     pub fn file(&self, stream: &str) -> Result<StreamFile> {
-        let name = stream.to_owned();
-        let (id, position) = self.link.ask(move |store, _| {
-            let id = store.catalog.streams().find(&name)?.record.id;
-            Ok((id, store.catalog.contents(id).first_byte()))
-        })?;
+        let (id, position) = self.gateway.ask(request::FindFile(stream.into()))?;
         Ok(StreamFile {
-            link: self.link.clone(),
+            gateway: self.gateway.clone(),
             stream: id,
             name: stream.into(),
             position,
@@ -65,16 +62,11 @@ impl StreamFile {
         self.ahead_bytes =
             if is_straight { AHEAD_BYTES[1].min(2 * self.ahead_bytes) } else { AHEAD_BYTES[0] };
         let (stream, hint, position) = (self.stream, self.hint, self.position);
-        let wanted = position..position.saturating_add(self.ahead_bytes);
-        let (opened, end, hint) = self.link.ask(move |store, now| {
-            let (end, (elements, hint)) = (
-                store.end_byte(stream, now),
-                store.catalog.contents(stream).find_bytes(wanted, hint),
-            );
-            Ok((store.open_elements(stream, elements, now)?, end, hint))
-        })?;
+        let bytes = position..position.saturating_add(self.ahead_bytes);
+        let OpenedBytes { opened, end_byte: end, hint } =
+            self.gateway.ask(request::OpenBytes { stream, bytes, hint })?;
         self.bytes.clear();
-        let mut reader = Reader::new(self.link.clone(), opened, None, false)?;
+        let mut reader = Reader::new(self.gateway.clone(), opened, None, false)?;
         (self.hint, reader.hint) = (hint, hint);
         while position < end
             && (self.buffered().len() as u64) < self.ahead_bytes
@@ -95,9 +87,7 @@ impl StreamFile {
             }
         }
         if position < end && self.buffered().is_empty() {
-            let next = self
-                .link
-                .ask(move |store, _| Ok(store.catalog.contents(stream).byte_after(position)))?;
+            let next = self.gateway.ask(request::ByteAfter { stream, offset: position })?;
             return self.missing(next.unwrap_or(end));
         }
         Ok(())
@@ -134,11 +124,9 @@ impl Seek for StreamFile {
         let position = match to {
             SeekFrom::Start(offset) => Some(offset),
             SeekFrom::Current(step) => self.position.checked_add_signed(step),
-            SeekFrom::End(step) => self
-                .link
-                .ask(move |store, now| Ok(store.end_byte(stream, now)))
-                .map_err(to_io)?
-                .checked_add_signed(step),
+            SeekFrom::End(step) => {
+                self.gateway.ask(request::EndByte(stream)).map_err(to_io)?.checked_add_signed(step)
+            }
         };
         self.position = position.ok_or_else(|| {
             io::Error::new(io::ErrorKind::InvalidInput, "a seek to before the start")

@@ -2,9 +2,10 @@
 
 use crate::{
     ErrorKind,
-    device::{Blocking, Device, SIGNATURE_BYTES, signature},
+    device::{Arena, Blocking, Buf, Device, SIGNATURE_BYTES, signature},
     error::{Error, Result, bail, error},
-    layout::{Superblock, Undecodable},
+    layout::{Features, Superblock, Undecodable},
+    store::OpenDevice,
     time::Clock,
 };
 
@@ -18,6 +19,8 @@ pub(super) struct Member {
     pub superblock_copy: usize,
     /// Where a copy of the superblock should be, and is not.
     damaged_copy: Option<u64>,
+    /// The features that each intact copy of the superblock is marked for.
+    marks: Vec<Features>,
 }
 
 pub(super) struct Members {
@@ -93,9 +96,42 @@ impl Members {
             None => Ok(()),
         }
     }
+
+    /// Finishes a marking that a crash or a device's absence has left half done, so that every device is
+    /// marked for every feature that any of them is marked for.
+    pub fn finish_marking(&mut self) {
+        let newest = self.present.iter().map(|member| member.superblock.features);
+        let features = newest.fold(Features::NONE, Features::with);
+        self.present.iter_mut().for_each(|member| member.mark(features));
+    }
 }
 
 impl Member {
+    /// A device that has just been formatted with this superblock.
+    pub fn new(io: Blocking, superblock: Superblock) -> Self {
+        let marks = vec![superblock.features; 2];
+        Self {
+            io,
+            superblock,
+            failure: None,
+            state_copy: 0,
+            superblock_copy: 0,
+            damaged_copy: None,
+            marks,
+        }
+    }
+
+    /// Readies the device for the store, which does its I/O on the arena's buffers.
+    pub fn into_device(self, buffers: [Buf; 2], arena: &Arena) -> OpenDevice {
+        let Self { io, superblock, failure, state_copy, superblock_copy, .. } = self;
+        let mut device = io.into_device();
+        device.handicaps.extend(device.queue.register(arena).err());
+        if let Some(failure) = &failure {
+            tracing::warn!("{} is not written: {failure}", device.path);
+        }
+        OpenDevice { device, superblock, state_copy, superblock_copy, failure, buffers }
+    }
+
     fn identify(mut io: Blocking) -> Result<Self> {
         let (path, bytes) = (io.device.path.clone(), io.device.bytes);
         let mut read = |offset| {
@@ -112,6 +148,7 @@ impl Member {
                 .is_ok_and(|first| first.pool == last.pool && first.generation < last.generation)
         };
         let is_last_newer = last.as_ref().is_ok_and(is_newer);
+        let marks = [&first, &last].into_iter().flatten().map(|copy| copy.features).collect();
         let (superblock, damaged_copy) = match (first, last) {
             (Err(Undecodable::TooNew), _) | (_, Err(Undecodable::TooNew)) => {
                 return Err(too_new(&path));
@@ -138,6 +175,7 @@ impl Member {
             state_copy: 0,
             superblock_copy: usize::from(!is_last_newer),
             damaged_copy,
+            marks,
         })
     }
 
@@ -153,10 +191,27 @@ impl Member {
             "{}: one copy of its superblock is damaged, and is rewritten",
             self.io.device.path
         );
-        if let Err(cause) =
-            self.io.write(offset, &self.superblock.encode()).and_then(|()| self.io.flush())
-        {
-            self.failure = Some(cause.to_string());
+        self.write_superblock(offset);
+    }
+
+    /// Rewrites both copies of the superblock unless both are marked. The older goes first, and each is flushed
+    /// before the next, so a crash leaves one of them whole.
+    fn mark(&mut self, features: Features) {
+        self.superblock.features = features;
+        if self.marks.iter().all(|marked| marked.contains(features)) {
+            return;
+        }
+        for copy in [self.superblock_copy, 1 - self.superblock_copy] {
+            self.superblock.generation += 1;
+            self.write_superblock(Superblock::offsets(self.superblock.device_bytes)[copy]);
+        }
+    }
+
+    fn write_superblock(&mut self, offset: u64) {
+        if self.failure.is_none() {
+            let written = self.io.write(offset, &self.superblock.encode());
+            self.failure =
+                written.and_then(|()| self.io.flush()).err().map(|cause| cause.to_string());
         }
     }
 }

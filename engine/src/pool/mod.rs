@@ -4,16 +4,16 @@ mod append;
 mod create;
 mod devices;
 mod file;
+mod gateway;
 mod gzip;
-mod link;
 mod members;
 mod memory;
-mod mend;
 mod pieces;
 mod planning;
 mod profiling;
 mod reader;
 mod rebuild;
+mod reconstruct;
 mod recover;
 mod replay;
 mod scavenge;
@@ -36,7 +36,7 @@ pub use append::Pending;
 pub use create::NewPool;
 pub use devices::NewDevice;
 pub use file::StreamFile;
-use link::Link;
+use gateway::Gateway;
 pub use profiling::DeviceProfile;
 pub use reader::{Item, Reader};
 pub use rebuild::Repaired;
@@ -52,8 +52,8 @@ use crate::{
     name::Name,
     notice::Notices,
     query::Selection,
-    scheduler::SourceKind,
     status::{DeviceStatus, HoldStatus, Pages, ReactorStatus, Status, StreamStatus},
+    store::{SourceKind, request},
     time::Clock,
 };
 
@@ -117,7 +117,7 @@ impl PoolOptions {
 ///
 /// Dropping it closes it, as [`Pool::close`] does.
 pub struct Pool {
-    link: Arc<Link>,
+    gateway: Arc<Gateway>,
     arena: Arena,
     /// The paths that led to no member, each with the reason.
     unopened: Mutex<Vec<(String, String)>>,
@@ -146,8 +146,7 @@ impl Pool {
     /// fit. [`Pool::listen`] and [`Pool::writer`] do this for a stream that reserves anything.
     pub fn admit(&self, stream: &StreamOptions) -> Result<()> {
         stream.check()?;
-        let stream = stream.clone();
-        self.link.ask(move |store, _| store.admit(&stream, true))
+        self.gateway.ask(request::Admit(stream.clone()))
     }
 
     /// Loads the key with which a stream is read and appended to, or with `None` forgets it. The stream
@@ -160,14 +159,14 @@ impl Pool {
         options.key_file = key_file.map(Path::to_owned);
         // An append may make the stream, whose name must leave room for the key's check.
         options.check()?;
-        let (name, key_file) = (Name::of_stream(stream)?, self.link.read_key(stream, key_file));
-        self.link.ask(move |store, _| store.set_key(name, key_file))
+        let (name, file) = (Name::of_stream(stream)?, self.gateway.read_key(stream, key_file));
+        self.gateway.ask(request::SetKey { name, file })
     }
 
     /// Ends a stream's reservation and closes its listener, and leaves its data to expire.
     pub fn dismiss(&self, name: &str) -> Result<()> {
         let name = Name::of_stream(name)?.to_string();
-        self.link.call(move |store, _, reply| store.dismiss(name, reply))
+        self.gateway.ask(request::Dismiss(name))
     }
 
     /// Captures what is sent to `endpoint` until the pool closes or the stream is removed. Returns
@@ -175,17 +174,19 @@ impl Pool {
     pub fn listen(&self, stream: &StreamOptions, endpoint: &Endpoint) -> Result<Endpoint> {
         endpoint.check(stream.format)?;
         let (socket, endpoint) = endpoint.bind()?;
-        let reactor = self.link.next_reactor();
-        let port = self.link.attach(
+        let reactor = self.gateway.next_reactor();
+        let links = self.gateway.attach(
             stream,
             SourceKind::Listener(endpoint.clone()),
             reactor.bell.clone(),
         )?;
         let (packer, name, notices) =
-            (Packer::new(port, stream), Name::new(&stream.name)?, self.notices.clone());
+            (Packer::new(links, stream), Name::new(&stream.name)?, self.notices.clone());
         match socket {
             Socket::Tcp(listener) => reactor.add(TcpSource::new(listener, packer, name, notices)),
-            Socket::Packet(tap) => reactor.add(InterfaceSource::new(tap, packer, name, notices)),
+            Socket::Packet(packet_ring) => {
+                reactor.add(InterfaceSource::new(packet_ring, packer, name, notices))
+            }
             Socket::Udp(inlet) => {
                 reactor.add(UdpSource::new(*inlet, packer, stream.vtp, name, notices))
             }
@@ -195,17 +196,17 @@ impl Pool {
 
     /// Starts appending to a stream, which is made if it is new. A stream has one source at a time.
     pub fn writer(&self, stream: &StreamOptions) -> Result<Writer> {
-        Writer::open(self.link.clone(), stream)
+        Writer::open(self.gateway.clone(), stream)
     }
 
     /// Starts reading everything in the selection that the pool has now, memory included.
     pub fn reader(&self, selection: &Selection) -> Result<Reader> {
-        Reader::open(self.link.clone(), selection, false)
+        Reader::open(self.gateway.clone(), selection, false)
     }
 
     /// Like [`Pool::reader`], but goes on with new elements until the stream passes the selection's end.
     pub fn follow(&self, selection: &Selection) -> Result<Reader> {
-        Reader::open(self.link.clone(), selection, true)
+        Reader::open(self.gateway.clone(), selection, true)
     }
 
     /// Keeps what the selection matches, now or later, for `lifetime` or until it is released.
@@ -222,54 +223,44 @@ impl Pool {
         selection: &Selection,
         lifetime: Option<Duration>,
     ) -> Result<HoldStatus> {
-        let (name, selection) = (Name::new(name)?, selection.clone());
-        if selection.query.is_some() {
-            return self.link.hold_by_query(name, selection, lifetime);
+        let hold =
+            request::MakeHold { name: Name::new(name)?, selection: selection.clone(), lifetime };
+        match selection.query {
+            Some(_) => self.gateway.hold_by_query(hold),
+            None => self.gateway.ask(hold),
         }
-        self.link.call(move |store, now, reply| store.hold(name, &selection, lifetime, now, reply))
     }
 
     /// Describes the hold of this name and those named `name/…`, in the order they were made. It does not
     /// visit every stream and hold, as [`Pool::status`] does.
     pub fn holds(&self, name: &str) -> Result<Vec<HoldStatus>> {
-        let name = name.to_owned();
-        self.link.ask(move |store, _| {
-            Ok(store.catalog.holds().family(&name).map(|hold| store.hold_status(hold)).collect())
-        })
+        self.gateway.ask(request::StatusOfHolds(name.into()))
     }
 
     /// Describes one stream, if there is one of this name, likewise.
     pub fn stream(&self, name: &str) -> Result<Option<StreamStatus>> {
-        let name = name.to_owned();
-        self.link.ask(move |store, now| {
-            let id = store.catalog.streams().named(&name).map(|stream| stream.record.id);
-            Ok(id.map(|id| store.stream_status(id, now)))
-        })
+        self.gateway.ask(request::StatusOfStream(name.into()))
     }
 
     /// Ends a hold. What only it kept is then the oldest in the ring, and the first to go.
     pub fn release(&self, name: &str) -> Result<()> {
-        let name = name.to_owned();
-        self.link.call(move |store, _, reply| store.release(&name, reply))
+        self.gateway.ask(request::ReleaseHold(name.into()))
     }
 
     /// Deletes a stream that no hold keeps and no writer has, with its listener and its reservation.
     pub fn remove_stream(&self, name: &str) -> Result<()> {
-        let name = name.to_owned();
-        self.link.call(move |store, now, reply| store.remove_stream(name, now, reply))
+        self.gateway.ask(request::RemoveStream(name.into()))
     }
 
     /// Reads every slot's header, takes in the chunks that the catalog lacks, and writes it afresh.
     /// `progress` is told how many slots have been read and of how many, and returns false to give up.
     pub fn scavenge(&self, progress: impl FnMut(u64, u64) -> bool) -> Result<Scavenged> {
-        scavenge::scavenge(&self.link, progress)
+        scavenge::scavenge(&self.gateway, progress)
     }
 
     /// Describes the pool as it is now.
     pub fn status(&self) -> Result<Status> {
-        let (mut status, absent) = self
-            .link
-            .ask(|store, now| Ok((store.status(now), store.absent().collect::<Vec<_>>())))?;
+        let (mut status, absent) = self.gateway.ask(request::PoolStatus)?;
         // Which path was which member is a guess, if more than one has gone.
         let unopened = self.unopened.lock().unwrap_or_else(PoisonError::into_inner).clone();
         status.devices.extend((0..absent.len().max(unopened.len())).map(|at| {
@@ -285,7 +276,7 @@ impl Pool {
             forebay_sys::Pages::Transparent => Pages::Transparent,
             forebay_sys::Pages::Small => Pages::None,
         };
-        status.reactors.extend(self.link.driver.reactors.iter().map(|reactor| ReactorStatus {
+        status.reactors.extend(self.gateway.driver.reactors.iter().map(|reactor| ReactorStatus {
             core: reactor.core,
             busy_seconds: Duration::from_nanos(reactor.busy_nanos.load(Relaxed)).as_secs_f64(),
         }));
@@ -295,8 +286,8 @@ impl Pool {
     /// Stops every source, makes all that they took durable, and unlocks the devices.
     /// Readers and writers that are still open fail from then on.
     pub fn close(&self) -> Result<()> {
-        let result = self.link.call(|store, _, reply| store.close(reply));
-        self.link.driver.stop();
+        let result = self.gateway.ask(request::Close);
+        self.gateway.driver.stop();
         self.notices.drain();
         result
     }
@@ -305,7 +296,7 @@ impl Pool {
 impl Drop for Pool {
     fn drop(&mut self) {
         // A simulation that has panicked has no reactor left to answer.
-        if !(std::thread::panicking() && matches!(self.link.driver.clock, Clock::Simulated(_))) {
+        if !(std::thread::panicking() && matches!(self.gateway.driver.clock, Clock::Simulated(_))) {
             let _ = self.close();
         }
     }

@@ -5,6 +5,7 @@ use crate::{
     admission::{Disk, Plan, Resources},
     error::{Result, bail},
     layout::{PoolId, Profile},
+    store::request::PoolResources,
 };
 
 fn plan(resources: &Resources, options: &PoolOptions) -> Result<Plan> {
@@ -16,7 +17,7 @@ fn plan(resources: &Resources, options: &PoolOptions) -> Result<Plan> {
 impl Pool {
     /// What this pool would make of the streams and the memory in `options`, in place of its own.
     pub fn plan(&self, options: &PoolOptions) -> Result<Plan> {
-        plan(&self.link.ask(|store, _| Ok(store.resources()))?, options)
+        plan(&self.gateway.ask(PoolResources)?, options)
     }
 }
 

@@ -11,13 +11,16 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Link, Pool};
+use super::{Gateway, Pool};
 use crate::{
     device::Blocking,
     error::{Error, Result, bail},
     layout::Profile,
     profile::{Access, Effort, Turn, measure},
-    scheduler::{Borrower, Lent, Subject},
+    store::{
+        DriveIndex, Lent,
+        request::{self, DriveProfile},
+    },
     time::Clock,
 };
 
@@ -36,8 +39,8 @@ pub struct DeviceProfile {
 }
 
 struct Borrowing<'a> {
-    link: &'a Link,
-    drive: usize,
+    gateway: &'a Gateway,
+    drive: DriveIndex,
     turn_max: Duration,
 }
 
@@ -52,16 +55,15 @@ impl Access for Borrowing<'_> {
         bytes: u64,
         work: impl FnOnce(Turn<'_>) -> io::Result<T>,
     ) -> Result<T> {
-        let (link, drive) = (self.link, self.drive);
+        let (gateway, drive) = (self.gateway, self.drive);
         let wait = Blocking::new_wait()?;
-        let Lent { device, free, home } = link.call(move |store, _, reply| {
-            store.borrow_device(drive, Borrower { near, bytes, reply })
-        })?;
-        let mut io = Blocking::with_wait(device, &link.driver.clock, wait);
+        let Lent { device, free, home } =
+            gateway.ask(request::BorrowDevice { drive, near, bytes })?;
+        let mut io = Blocking::with_wait(device, &gateway.driver.clock, wait);
         let worked = work(Turn { io: &mut io, free })
             .map_err(|cause| Error::io(format_args!("cannot profile {}", io.device.path), cause));
         let _ = home.try_send(io.into_device());
-        self.turn_max = link.ask(|store, _| Ok(store.turn_max()))?;
+        self.turn_max = gateway.ask(request::LongestTurn)?;
         worked
     }
 }
@@ -104,30 +106,30 @@ pub(super) fn side_by_side<I: Send, T: Send>(
     results.into_iter().collect()
 }
 
-fn shown(subjects: Vec<Subject>) -> Vec<DeviceProfile> {
-    subjects
+fn shown(drives: Vec<DriveProfile>) -> Vec<DeviceProfile> {
+    drives
         .into_iter()
-        .map(|Subject { path, profile, .. }| DeviceProfile { path, profile })
+        .map(|DriveProfile { path, profile, .. }| DeviceProfile { path, profile })
         .collect()
 }
 
 impl Pool {
     /// For the server's page. No stable interface.
     #[doc(hidden)]
-    pub fn pictures(&self) -> Result<Vec<crate::scheduler::RingPicture>> {
-        self.link.ask(|store, _| Ok(store.pictures()))
+    pub fn pictures(&self) -> Result<Vec<crate::store::RingPicture>> {
+        self.gateway.ask(request::RingPictures)
     }
 
     /// The profiles that the devices carry.
     pub fn profiles(&self) -> Result<Vec<DeviceProfile>> {
-        self.link.ask(|store, _| Ok(store.subjects())).map(shown)
+        self.gateway.ask(request::Profiles).map(shown)
     }
 
     /// Measures every device, writing only to free slots, and stores the results on them. While
     /// streams run, it has only their spare time. `progress` is told how much is done and of how
     /// much, and returns false to give up.
     pub fn profile(&self, effort: Effort, progress: impl FnMut(u64, u64) -> bool) -> Result<()> {
-        self.store_profiles(self.measured(effort, progress)?)
+        self.gateway.ask(request::SetProfiles(self.measured(effort, progress)?))
     }
 
     /// The same, storing nothing. For `forebay bench`; no stable interface.
@@ -144,15 +146,16 @@ impl Pool {
         &self,
         effort: Effort,
         mut progress: impl FnMut(u64, u64) -> bool,
-    ) -> Result<Vec<Subject>> {
-        let (link, (mut subjects, turn_max)) =
-            (&*self.link, self.link.ask(|store, _| Ok((store.subjects(), store.turn_max())))?);
-        side_by_side(&mut subjects, &link.driver.clock, &mut progress, |subject, progress| {
-            let mut access = Borrowing { link, drive: subject.drive, turn_max };
-            measure(&mut access, subject.area.clone(), &subject.profile, effort, progress)
-                .map(|profile| subject.profile = profile)
+    ) -> Result<Vec<DriveProfile>> {
+        let gateway = &*self.gateway;
+        let (mut drives, turn_max) =
+            (gateway.ask(request::Profiles)?, gateway.ask(request::LongestTurn)?);
+        side_by_side(&mut drives, &gateway.driver.clock, &mut progress, |each, progress| {
+            let mut access = Borrowing { gateway, drive: each.drive, turn_max };
+            measure(&mut access, each.area.clone(), &each.profile, effort, progress)
+                .map(|profile| each.profile = profile)
         })?;
-        Ok(subjects)
+        Ok(drives)
     }
 
     /// Uses only the first `share` of each device, which on a disk is the fastest. Chunks that are
@@ -161,21 +164,11 @@ impl Pool {
         if !(0.01..=1.0).contains(&share) {
             bail!(Invalid, "a device is used from 1% to 100%, not {}%", share * 100.0);
         }
-        let mut subjects = self.link.ask(|store, _| Ok(store.subjects()))?;
-        subjects.iter_mut().for_each(|subject| {
-            subject.profile.used_bytes = (subject.profile.device_bytes as f64 * share) as u64
+        let mut drives = self.gateway.ask(request::Profiles)?;
+        drives.iter_mut().for_each(|each| {
+            each.profile.used_bytes = (each.profile.device_bytes as f64 * share) as u64
         });
-        self.store_profiles(
-            self.link.ask(|store, _| store.check_profiles(&subjects).map(|()| subjects))?,
-        )
-    }
-
-    fn store_profiles(&self, subjects: Vec<Subject>) -> Result<()> {
-        self.link.call(|store, _, reply| {
-            subjects
-                .into_iter()
-                .for_each(|subject| store.set_profile(subject.drive, subject.profile));
-            store.commit((), reply);
-        })
+        let drives = self.gateway.ask(request::CheckProfiles(drives))?;
+        self.gateway.ask(request::SetProfiles(drives))
     }
 }

@@ -5,19 +5,17 @@ use std::sync::PoisonError;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Link, Pool,
-    mend::{Checked, Mended, Whole},
+    Gateway, Pool,
     reader::PAUSE,
+    reconstruct::{Checked, Reconstructed, Whole},
 };
 use crate::{
-    catalog::Catalog,
-    device::Loan,
+    device::ReadBuffer,
     error::{Result, bail},
-    layout::{ChunkSeq, DeviceId, Extent, StreamId, bind_blocks},
+    layout::{ChunkSeq, DeviceId, Extent, bind_blocks},
     parity::Encoder,
     query::{Gap, GapKind},
-    scheduler::{Part, Repair, Stripe, Wanted},
-    time::Window,
+    store::{Stripe, StripeChunk, WalkCursor, Wanted, request},
 };
 
 /// What a rebuild or a scrub did.
@@ -41,24 +39,24 @@ impl Pool {
     /// `progress` is told the chunks done and of about how many,
     /// and returns false to give up.
     pub fn rebuild(&self, progress: impl FnMut(u64, u64) -> bool) -> Result<Repaired> {
-        for (at, witness) in self.link.ask(|store, _| Ok(store.witnesses()))? {
-            witness.harm().map_or(Ok(()), |why| {
-                self.link.tell(move |store, now| store.condemn(at, why, now))
-            })?;
+        for (drive, witness) in self.gateway.ask(request::Witnesses)? {
+            witness
+                .harm()
+                .map_or(Ok(()), |why| self.gateway.tell(request::Condemn { drive, why }))?;
         }
-        match self.link.ask(|store, _| Ok(store.begin_rebuild()))? {
+        match self.gateway.ask(request::BeginRebuild)? {
             true => self
-                .link
+                .gateway
                 .walk(Wanted::Needy, progress)
-                .inspect_err(|_| _ = self.link.tell(|store, _| store.needs_rebuild = true)),
+                .inspect_err(|_| _ = self.gateway.tell(request::WantRebuild)),
             false => Ok(Repaired::default()),
         }
     }
 
     /// Reads and checks every chunk, on spare time, and repairs what is damaged.
     pub fn scrub(&self, progress: impl FnMut(u64, u64) -> bool) -> Result<Repaired> {
-        self.link.ask(|store, _| Ok(store.begin_rebuild()))?;
-        let mut repaired = self.link.walk(Wanted::All, progress)?;
+        self.gateway.ask(request::BeginRebuild)?;
+        let mut repaired = self.gateway.walk(Wanted::All, progress)?;
         for stream in self.status()?.streams {
             let lost = stream.gaps.into_iter().filter(|gap| gap.kind == GapKind::Lost);
             repaired.lost.extend(lost.map(|gap| (stream.name.clone(), gap)));
@@ -67,28 +65,8 @@ impl Pool {
     }
 }
 
-/// What users miss if this chunk is lost, with each stream's name. What an index has lost is only scanned.
-fn losses(catalog: &Catalog, chunk: &Extent) -> Vec<(String, Gap)> {
-    let own = catalog
-        .streams()
-        .get(chunk.stream)
-        .filter(|_| !chunk.stream.is_index())
-        .map(|stream| (stream, *chunk));
-    let lodged = (chunk.stream == StreamId::SHARED)
-        .then(|| catalog.streams().shared_pieces(chunk.element_range(), &|_| true));
-    let pieces = lodged
-        .into_iter()
-        .flatten()
-        .map(|(stream, piece)| (stream, piece.run.extent(stream.record.id)));
-    let gap = |extent: Extent| Gap::within(Window::ALL, GapKind::Lost, extent.reach(), 0);
-    own.into_iter()
-        .chain(pieces)
-        .filter_map(|(stream, extent)| Some((stream.record.name.to_string(), gap(extent)?)))
-        .collect()
-}
-
 /// How many of these data chunks make the first stripe, if all are to be about as wide and none over `width`.
-fn first_stripe(data: &[Part], width: usize) -> usize {
+fn first_stripe(data: &[StripeChunk], width: usize) -> usize {
     let follows = |&at: &usize| {
         data[..at].iter().all(|other| other.device != data[at].device)
             && data[at - 1].place.extent.end_element() == data[at].place.extent.first_element
@@ -97,42 +75,42 @@ fn first_stripe(data: &[Part], width: usize) -> usize {
     1 + (1..even).take_while(follows).count()
 }
 
-impl Link {
+impl Gateway {
     pub(super) fn walk(
         &self,
         wanted: Wanted,
         mut progress: impl FnMut(u64, u64) -> bool,
     ) -> Result<Repaired> {
-        let (total, seq) = self
-            .ask(move |store, _| Ok((store.chunks_to_walk(wanted), store.catalog.totals().seq)))?;
+        let (total, seq) = self.ask(request::SurveyWalk(wanted))?;
         let (mut repaired, mut cursor, mut done) =
-            (Repaired::default(), Some((StreamId(0), 0, None)), 0);
+            (Repaired::default(), Some(WalkCursor::START), 0);
         while let Some(from) = cursor {
-            let _mending = self.mending.lock().unwrap_or_else(PoisonError::into_inner);
+            let _repairing = self.repairing.lock().unwrap_or_else(PoisonError::into_inner);
             let stripe;
-            (stripe, cursor) = self.ask(move |store, _| Ok(store.next_stripe(from, wanted)))?;
+            (stripe, cursor) = self.ask(request::NextStripe { cursor: from, wanted })?;
             match stripe {
                 // A scrub that went on into what is written meanwhile might never end.
                 Some(stripe)
                     if wanted == Wanted::All
                         && !stripe.is_held
-                        && stripe.parts.iter().all(|part| part.place.seq > seq) =>
+                        && stripe.chunks.iter().all(|part| part.place.seq > seq) =>
                 {
-                    cursor = Some((StreamId(stripe.parts[0].place.extent.stream.0 + 1), 0, None));
+                    cursor = Some(WalkCursor::after(stripe.chunks[0].place.extent.stream));
                 }
                 Some(mut stripe) => {
-                    // What stays must be known to be good, before a device that could mend it leaves.
+                    // What stays must be known to be good, before a device that could reconstruct it leaves.
                     let is_leaving = stripe.is_leaving();
                     let is_checked =
-                        wanted == Wanted::All || (is_leaving && stripe.parts.len() > 1);
-                    let is_damaged = is_checked && self.verify(&mut stripe.parts, &mut repaired)?;
+                        wanted == Wanted::All || (is_leaving && stripe.chunks.len() > 1);
+                    let is_damaged =
+                        is_checked && self.verify(&mut stripe.chunks, &mut repaired)?;
                     if is_damaged
-                        || (is_leaving && !stripe.can_be_had())
+                        || (is_leaving && !stripe.is_recoverable())
                         || (stripe.is_held && !stripe.is_sound())
                     {
                         self.restore(&stripe, &mut repaired)?;
                     }
-                    done += stripe.parts.len() as u64;
+                    done += stripe.chunks.len() as u64;
                 }
                 None => {}
             }
@@ -146,50 +124,50 @@ impl Link {
         }
         match repaired.written {
             0 => Ok(repaired),
-            _ => self.call(|store, _, reply| store.commit(repaired, reply)),
+            _ => self.ask(request::Commit).map(|()| repaired),
         }
     }
 
     /// Waits until `count` buffers are spare at once.
-    pub(super) fn loans(&self, count: usize) -> Result<Vec<Loan>> {
-        if count > self.lender.unreserved() {
+    pub(super) fn wait_for_buffers(&self, count: usize) -> Result<Vec<ReadBuffer>> {
+        if count > self.read_buffers.unreserved() {
             bail!(
                 Refused,
                 "rebuilding needs {count} read buffers, and there are {}; raise `memory`",
-                self.lender.unreserved()
+                self.read_buffers.unreserved()
             );
         }
         loop {
-            if let Some(loans) = (0..count).map(|_| self.lender.borrow(true)).collect() {
-                return Ok(loans);
+            if let Some(buffers) = (0..count).map(|_| self.read_buffers.take(true)).collect() {
+                return Ok(buffers);
             }
-            self.ask(|_, _| Ok(()))?;
+            self.ask(request::Ping)?;
             self.driver.sleep(PAUSE);
         }
     }
 
-    fn fetch(&self, part: &Part, loan: Loan) -> Result<Checked> {
-        self.check(&part.place, &self.read_whole(&part.place, loan)?)
+    fn fetch(&self, part: &StripeChunk, buffer: ReadBuffer) -> Result<Checked> {
+        self.check(&part.place, &self.read_whole(&part.place, buffer)?)
     }
 
     /// Returns whether a device that is there has damaged any of them.
     fn verify<'a>(
         &self,
-        parts: impl IntoIterator<Item = &'a mut Part>,
+        parts: impl IntoIterator<Item = &'a mut StripeChunk>,
         repaired: &mut Repaired,
     ) -> Result<bool> {
         let (before, mut reading) = (repaired.damaged, std::collections::VecDeque::new());
         let mut parts = parts.into_iter().filter(|part| part.is_present).peekable();
         while parts.peek().is_some() || !reading.is_empty() {
             while parts.peek().is_some()
-                && let Some(loan) = if reading.is_empty() {
-                    self.loans(1)?.pop()
+                && let Some(buffer) = if reading.is_empty() {
+                    self.wait_for_buffers(1)?.pop()
                 } else {
-                    self.lender.borrow(false)
+                    self.read_buffers.take(false)
                 }
                 && let Some(part) = parts.next()
             {
-                reading.push_back((self.read_whole(&part.place, loan)?, part));
+                reading.push_back((self.read_whole(&part.place, buffer)?, part));
             }
             let (fetched, part) = reading.pop_front().expect("the first read waits for its buffer");
             repaired.checked += 1;
@@ -197,7 +175,7 @@ impl Link {
                 (part.is_readable, part.is_safe, repaired.damaged) =
                     (false, false, repaired.damaged + 1);
                 let place = part.place;
-                self.tell(move |store, _| store.mark_damaged(&place))?;
+                self.tell(request::MarkDamaged(place))?;
             }
         }
         Ok(repaired.damaged > before)
@@ -205,15 +183,13 @@ impl Link {
 
     fn write(
         &self,
-        chunk: Loan,
+        chunk: ReadBuffer,
         extent: Extent,
         avoid: Vec<DeviceId>,
         repaired: &mut Repaired,
     ) -> Result<()> {
         repaired.written += 1;
-        self.call(move |store, _, reply| {
-            store.repair(Repair { loan: Some(chunk), extent, avoid, reply })
-        })
+        self.ask(request::WriteRepair { chunk, extent, avoid })
     }
 
     /// Puts every data chunk somewhere safe, and then makes new parity for whatever lacks it.
@@ -222,7 +198,7 @@ impl Link {
             return Ok(());
         };
         let (stream, end) = (first.place.extent.stream, last.place.extent.end_element());
-        let look = |element| self.ask(move |store, _| Ok(store.stripe_at(stream, element)));
+        let look = |element| self.ask(request::StripeAt { stream, element });
         let mut is_whole = !stripe.is_waiting;
         for part in stripe.data().filter(|part| !part.is_safe) {
             let mut element = part.place.extent.first_element;
@@ -231,9 +207,7 @@ impl Link {
             {
                 let Some(end) = self.relocate(&now, element, repaired)? else {
                     let extent = Extent { first_element: element, ..part.place.extent };
-                    repaired
-                        .lost
-                        .extend(self.ask(move |store, _| Ok(losses(&store.catalog, &extent)))?);
+                    repaired.lost.extend(self.ask(request::CostOfLosing(extent))?);
                     is_whole = false;
                     break;
                 };
@@ -275,13 +249,13 @@ impl Link {
             return Ok(None);
         };
         let avoid = stripe
-            .parts
+            .chunks
             .iter()
             .filter(|other| other.is_safe && other.place.slot != part.place.slot)
             .map(|other| other.device)
             .collect();
         if part.is_readable {
-            match self.fetch(part, self.loans(1)?.remove(0))? {
+            match self.fetch(part, self.wait_for_buffers(1)?.remove(0))? {
                 Checked::Good(chunk, extent) => {
                     return self
                         .write(chunk, extent, avoid, repaired)
@@ -292,30 +266,32 @@ impl Link {
             }
         }
         loop {
-            match self.mend(stripe, element, |has| self.lender.borrow(true).filter(|_| has == 0))? {
-                Mended::Chunks(mut chunks) => {
+            match self.reconstruct(stripe, element, |has| {
+                self.read_buffers.take(true).filter(|_| has == 0)
+            })? {
+                Reconstructed::Chunks(mut chunks) => {
                     let Whole { mut chunk, mut extent } = chunks.swap_remove(0);
                     bind_blocks(&mut chunk, &mut extent, self.pool, ChunkSeq(0));
                     return self
                         .write(chunk, extent, avoid, repaired)
                         .map(|()| Some(extent.end_element()));
                 }
-                Mended::Moved => return Ok(Some(u64::MAX)),
-                Mended::Beyond => return Ok(None),
-                Mended::NoBuffers => drop(self.loans(2)?),
+                Reconstructed::Moved => return Ok(Some(u64::MAX)),
+                Reconstructed::Beyond => return Ok(None),
+                Reconstructed::NoBuffers => drop(self.wait_for_buffers(2)?),
             }
         }
     }
 
     /// Makes a stripe of these chunks. One that turns out to be damaged leaves them as they were.
-    fn protect(&self, data: &[Part], parity: usize, repaired: &mut Repaired) -> Result<()> {
-        let mut buffers = self.loans(parity + 1)?;
+    fn protect(&self, data: &[StripeChunk], parity: usize, repaired: &mut Repaired) -> Result<()> {
+        let mut buffers = self.wait_for_buffers(parity + 1)?;
         let (mut input, mut encoder) = (buffers.pop(), Encoder::new(buffers));
         for part in data {
             let place = part.place;
             match self.fetch(part, input.take().expect("it is put back"))? {
                 Checked::Good(chunk, extent) => encoder.finish_chunk(input.insert(chunk), &extent),
-                Checked::Bad => return self.tell(move |store, _| store.mark_damaged(&place)),
+                Checked::Bad => return self.tell(request::MarkDamaged(place)),
                 Checked::Moved => return Ok(()),
             }
         }

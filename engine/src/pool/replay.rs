@@ -9,13 +9,13 @@ use crate::{
 
 /// With no state, every page is read.
 pub(super) fn read_journal(members: &mut [Member], state: &State, has_state: bool) -> Merged {
-    let mut frames = Vec::new();
+    let mut blocks = Vec::new();
     for member in members.iter_mut() {
         let tail = state.members[member.superblock.device.index()].journal_page;
-        scan(member, tail, !has_state, &mut frames);
+        scan(member, tail, !has_state, &mut blocks);
     }
     let merged = merge(
-        frames,
+        blocks,
         state.totals.seq.run(),
         state.totals.journal,
         members[0].superblock.journal_sizes(),
@@ -28,13 +28,13 @@ pub(super) fn read_journal(members: &mut [Member], state: &State, has_state: boo
 }
 
 /// Goes round the ring from page `tail`, until it has found nothing for longer than a crash can explain.
-fn scan(member: &mut Member, tail: u64, is_thorough: bool, frames: &mut Vec<Found>) {
+fn scan(member: &mut Member, tail: u64, is_thorough: bool, blocks: &mut Vec<Found>) {
     let (sizes, pool, device) =
         (member.superblock.journal_sizes(), member.superblock.pool, member.superblock.device);
-    let [pages, frame_pages] =
+    let [pages, block_pages] =
         [sizes.area_bytes, sizes.block_bytes_max].map(|bytes| (bytes / PAGE_BYTES) as u64);
     // The end of the ring may be left empty too.
-    let reach = (Log::UNFLUSHED_MAX as u64 + 1) * frame_pages;
+    let reach = (Log::UNFLUSHED_MAX as u64 + 1) * block_pages;
     let (mut page, mut found_until) = (tail, tail);
     while page < tail + pages && (is_thorough || page < found_until + reach) {
         let first = page % pages;
@@ -46,15 +46,15 @@ fn scan(member: &mut Member, tail: u64, is_thorough: bool, frames: &mut Vec<Foun
             if is_cut && rest.len() < bytes.len() {
                 break;
             }
-            let is_meant = |frame: &CommitBlock| {
-                frame.device == device && frame.page >= tail && frame.page % pages == page % pages
+            let is_meant = |block: &CommitBlock| {
+                block.device == device && block.page >= tail && block.page % pages == page % pages
             };
-            let found = CommitBlock::decode(rest, pool).filter(|(frame, _)| is_meant(frame));
-            let found = found.map(|(frame, records)| Found::new(frame, records));
-            let step = found.as_ref().map_or(1, |found| found.end_page() - found.frame.page);
+            let found = CommitBlock::decode(rest, pool).filter(|(block, _)| is_meant(block));
+            let found = found.map(|(block, records)| Found::new(block, records));
+            let step = found.as_ref().map_or(1, |found| found.end_page() - found.block.page);
             (page, rest) = (page + step, &rest[step as usize * PAGE_BYTES..]);
             found_until = if found.is_some() { page } else { found_until };
-            frames.extend(found);
+            blocks.extend(found);
         }
     }
 }

@@ -4,15 +4,12 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Link, reader::PAUSE};
+use super::{Gateway, reader::PAUSE};
 use crate::{
-    catalog::{
-        SlotId,
-        recovery::{self, Adoption},
-    },
+    catalog::SlotId,
     error::{Result, bail},
-    layout::{ChunkHeader, HEADER_BYTES},
-    scheduler::{Fetched, Outcome},
+    layout::HEADER_BYTES,
+    store::{Fetched, Outcome, request},
 };
 
 /// How many slots the store is told about at once.
@@ -33,58 +30,30 @@ pub struct Scavenged {
 }
 
 pub(super) fn scavenge(
-    link: &Link,
+    gateway: &Gateway,
     mut progress: impl FnMut(u64, u64) -> bool,
 ) -> Result<Scavenged> {
-    let (mut slots, seq) =
-        link.ask(|store, _| Ok((store.catalog.ring().all_slots(), store.catalog.totals().seq)))?;
+    let (mut slots, newest) = gateway.ask(request::AllSlots)?;
     let (mut found, mut parity, total) = (Scavenged::default(), Vec::new(), slots.len() as u64);
-    let (pool, chunk_bytes) = (link.pool, link.chunk_bytes);
     let mut goes_on = true;
     while goes_on && slots.len() > 0 {
-        let pages = read_headers(link, slots.by_ref().take(SLOTS_AT_ONCE))?;
-        (found, parity) = link.ask(move |store, _| {
-            for (id, page) in pages {
-                let catalog = &mut store.catalog;
-                let header =
-                    ChunkHeader::decode(&page, pool, catalog.ring().slot(id), chunk_bytes).ok();
-                let adoption = header
-                    .as_ref()
-                    .map_or(Adoption::Stale, |header| recovery::adopt(catalog, header));
-                let (record, is_real) = (catalog.ring()[id], !catalog.ring().is_absent(id));
-                let is_used = !record.extent.is_empty() && is_real;
-                // Parity is of use only beside all of its data, which may be still to come.
-                parity.extend(
-                    header
-                        .filter(|header| header.extent.row().is_some() && header.seq > record.seq),
-                );
-                catalog.ring_mut().touch(id);
-                found.slots += u64::from(is_real);
-                found.chunks += u64::from(is_used);
-                found.adopted += u64::from(adoption == Adoption::Adopted);
-                found.damaged +=
-                    u64::from(adoption == Adoption::Stale && is_used && record.seq <= seq);
-            }
-            Ok((found, parity))
-        })?;
+        let pages = read_headers(gateway, slots.by_ref().take(SLOTS_AT_ONCE))?;
+        let more = gateway.ask(request::AdoptHeaders { pages, newest })?;
+        found.slots += more.slots;
+        found.chunks += more.chunks;
+        found.adopted += more.adopted;
+        found.damaged += more.damaged;
+        parity.extend(more.parity);
         goes_on = progress(total - slots.len() as u64, total);
     }
     for header in parity {
-        let adopted = u64::from(
-            link.ask(move |store, _| Ok(recovery::adopt(&mut store.catalog, &header)))?
-                == Adoption::Adopted,
-        );
+        let adopted = u64::from(gateway.ask(request::AdoptParity(header))?);
         (found.chunks, found.adopted) = (found.chunks + adopted, found.adopted + adopted);
     }
     if found.adopted > 0 {
-        let is_damaged = link.load_shared()?;
-        link.tell(move |store, _| {
-            let absent = store.absent().count();
-            recovery::explain_hidden_gaps(&mut store.catalog, absent);
-            recovery::finish_loading(&mut store.catalog, absent, is_damaged);
-        })?;
+        gateway.tell(request::EndScavenge { is_damaged: gateway.load_shared()? })?;
     }
-    link.call(move |store, _, reply| store.commit((), reply))?;
+    gateway.ask(request::Commit)?;
     if slots.len() > 0 {
         bail!(
             Closed,
@@ -97,26 +66,26 @@ pub(super) fn scavenge(
 
 /// A header that cannot be read comes back empty.
 fn read_headers(
-    link: &Link,
+    gateway: &Gateway,
     slots: impl Iterator<Item = SlotId>,
 ) -> Result<Vec<(SlotId, Vec<u8>)>> {
     let (mut slots, mut reading, mut pages) = (slots.peekable(), VecDeque::new(), Vec::new());
     loop {
         while let Some(&id) = slots.peek()
-            && let Some(loan) = link.lender.borrow(reading.is_empty())
+            && let Some(buffer) = gateway.read_buffers.take(reading.is_empty())
         {
-            reading.push_back((id, link.read(id, None, 0..HEADER_BYTES, loan)?));
+            reading.push_back((id, gateway.read(id, None, 0..HEADER_BYTES, buffer)?));
             slots.next();
         }
         match reading.pop_front() {
             Some((id, fetched)) => {
-                let Fetched { loan, outcome } = link.driver.receive(&fetched)?;
+                let Fetched { buffer, outcome } = gateway.wait(&fetched)?;
                 pages.push((
                     id,
-                    loan[..if outcome == Outcome::Read { HEADER_BYTES } else { 0 }].to_vec(),
+                    buffer[..if outcome == Outcome::Read { HEADER_BYTES } else { 0 }].to_vec(),
                 ));
             }
-            None if slots.peek().is_some() => link.driver.sleep(PAUSE),
+            None if slots.peek().is_some() => gateway.driver.sleep(PAUSE),
             None => return Ok(pages),
         }
     }

@@ -3,10 +3,9 @@
 use std::{iter, sync::Arc};
 
 use bytesize::ByteSize;
-use crossbeam::channel::unbounded;
 
 use super::{
-    Link, Pool, PoolOptions,
+    Gateway, Pool, PoolOptions,
     members::{Member, Members},
     memory,
     recover::{read_roll, recover},
@@ -14,12 +13,13 @@ use super::{
 };
 use crate::{
     admission::{Disk, Resources},
-    device::{Arena, Blocking, Buf, Device, Lender},
+    device::{Arena, Device, ReadBufferPool},
     error::{Error, Result},
-    layout::{Role, Superblock},
+    ingest::StreamOptions,
+    layout::Role,
     notice::Notices,
     reactor::{Driver, Placement},
-    scheduler::{Drive, Parts, Store},
+    store::{OpenDevice, Recovered, Store, request::ReplayJournal},
     time::Clock,
 };
 
@@ -35,6 +35,7 @@ pub(super) fn start(
     let placement = Placement::new(&options.cores, options.spin)?;
     let mut members = Members::gather(devices, &clock)?;
     let state = read_roll(&mut members)?;
+    members.finish_marking();
     let Members { mut present, unopened } = members;
     unopened.iter().for_each(|(_, why)| tracing::warn!("a device is missing: {why}"));
     let is_simulated = matches!(clock, Clock::Simulated(_));
@@ -68,7 +69,7 @@ pub(super) fn start(
 
     let chunks = counts.capture + counts.reading;
     let sizes: Vec<_> = iter::repeat_n(chunk_bytes, chunks)
-        .chain(iter::repeat_n(Drive::buffer_bytes(&like), present.len()).flatten())
+        .chain(iter::repeat_n(OpenDevice::buffer_bytes(&like), present.len()).flatten())
         .collect();
     let (arena, mut buffers) =
         if is_simulated { Arena::untouched(&sizes) } else { Arena::new(&sizes, placement.node()) }
@@ -82,80 +83,47 @@ pub(super) fn start(
                 )
             })?;
     let mut own = buffers.split_off(chunks).into_iter();
-    let metas = iter::from_fn(|| Some([own.next()?, own.next()?]));
-    let lender = Lender::new(buffers.split_off(counts.capture));
-    let drives = present
-        .into_iter()
-        .zip(metas)
-        .map(|(m, meta)| {
-            drive(m.io, m.superblock, [m.state_copy, m.superblock_copy], m.failure, meta, &arena)
-        })
-        .collect();
+    let own = iter::from_fn(|| Some([own.next()?, own.next()?]));
+    let read_buffers = ReadBufferPool::new(buffers.split_off(counts.capture));
+    let devices = present.into_iter().zip(own).map(|(member, own)| member.into_device(own, &arena));
+    let devices = devices.collect();
 
     let driver = Driver::start(clock, &placement)?;
-    let (sender, requests) = unbounded();
-    let bell = driver.reactors[0].bell.clone();
-    let parts = Parts {
+    let (store, handle) = Store::new(Recovered {
         catalog,
-        drives,
+        devices,
         journal,
-        buffers,
-        lender: lender.clone(),
-        requests,
-        bell,
+        capture_buffers: buffers,
+        read_buffers: read_buffers.clone(),
+        reservations: options.admittees().into_iter().filter(StreamOptions::reserves).collect(),
+        bell: driver.reactors[0].bell.clone(),
         notices: notices.clone(),
-    };
-    let mut store = Store::new(parts);
-    // A stream that does not fit must not stop its data from being read. It is refused when it comes to run.
-    options
-        .admittees()
-        .iter()
-        .filter(|stream| stream.reserves())
-        .for_each(|stream| _ = store.admit(stream, false));
+    });
     driver.reactors[0].add(store);
-    let link = Link {
+    let gateway = Gateway {
         driver,
-        requests: sender,
-        lender,
+        store: handle,
+        read_buffers,
         pool,
         chunk_bytes,
         append_bytes_max: like.journal_sizes().element_bytes_max,
         queued_bytes: Arc::default(),
         listeners: 0.into(),
-        mending: Default::default(),
+        repairing: Default::default(),
         consolidating: Default::default(),
     };
     let pool = Pool {
-        link: Arc::new(link),
+        gateway: Arc::new(gateway),
         arena,
         unopened: unopened.into(),
         joining: Default::default(),
         notices,
     };
-    let is_damaged = pool.link.load_shared()?;
-    pool.link.ask(move |store, _| {
-        store.replay(&positions, has_state, is_damaged);
-        Ok(())
-    })?;
+    let is_damaged = pool.gateway.load_shared()?;
+    pool.gateway.ask(ReplayJournal { positions, has_state, is_damaged })?;
     for stream in options.streams.iter().filter(|stream| stream.key_file.is_some()) {
         // Upkeep needs no key. Whatever does need it is told what went wrong.
         _ = pool.set_key(&stream.name, stream.key_file.as_deref());
     }
     Ok(pool)
-}
-
-pub(super) fn drive(
-    io: Blocking,
-    superblock: Superblock,
-    copies: [usize; 2],
-    failure: Option<String>,
-    meta: [Buf; 2],
-    arena: &Arena,
-) -> Drive {
-    let mut device = io.into_device();
-    device.handicaps.extend(device.queue.register(arena).err());
-    if let Some(failure) = &failure {
-        tracing::warn!("{} is not written: {failure}", device.path);
-    }
-    Drive::new(device, superblock, copies, meta, failure)
 }

@@ -9,15 +9,15 @@ use std::{
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::{Link, gzip::Gzip};
+use super::{Gateway, gzip::Gzip};
 use crate::{
     error::{Error, Result, bail},
     frame::{Format, Schema, Supplied},
     index::Period,
-    ingest::{Packer, Port, SharedPacker, StreamOptions, Tender},
+    ingest::{Packer, SharedPacker, SourceLink, StreamOptions, Tender},
     layout::StreamId,
     poller::{Doorbell, readable},
-    scheduler::SourceKind,
+    store::{SourceKind, request},
     time::Now,
 };
 
@@ -47,8 +47,8 @@ pub struct Recorded {
 /// The source of one stream. What it has taken can be read at once, and is durable within the
 /// stream's `flush_after`, or when [`Writer::sync`] or [`Writer::finish`] returns.
 pub struct Writer {
-    link: Arc<Link>,
-    port: Arc<Port>,
+    gateway: Arc<Gateway>,
+    link: Arc<SourceLink>,
     packer: SharedPacker,
     schema: Schema,
     /// The elements before this one have been acknowledged.
@@ -56,46 +56,45 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub(super) fn open(link: Arc<Link>, stream: &StreamOptions) -> Result<Self> {
-        let ports = link.attach(stream, SourceKind::Writer, Self::bell()?)?;
-        Ok(Self::new(link, ports.schema.clone(), Packer::new(ports, stream)))
+    pub(super) fn open(gateway: Arc<Gateway>, stream: &StreamOptions) -> Result<Self> {
+        let links = gateway.attach(stream, SourceKind::Writer, Self::bell()?)?;
+        Ok(Self::new(gateway, links.schema.clone(), Packer::new(links, stream)))
     }
 
     /// Writes the periods that a stream's index is consolidated into.
-    pub(super) fn of_consolidation(link: Arc<Link>, stream: StreamId) -> Result<Self> {
+    pub(super) fn of_consolidation(gateway: Arc<Gateway>, stream: StreamId) -> Result<Self> {
         let bell = Self::bell()?;
-        let ports = link
-            .call(move |store, now, reply| store.attach_consolidation(stream, bell, now, reply))?;
-        Ok(Self::new(link, ports.schema, Packer::of_hidden(ports.data)))
+        let links = gateway.ask(request::AttachConsolidation { stream, bell })?;
+        Ok(Self::new(gateway, links.schema, Packer::of_hidden(links.data)))
     }
 
     fn bell() -> Result<Arc<Doorbell>> {
         Doorbell::new().map(Arc::new).map_err(|cause| Error::io("cannot make a writer", cause))
     }
 
-    fn new(link: Arc<Link>, schema: Schema, packer: Packer) -> Self {
-        let (port, (tender, packer)) = (packer.port.clone(), Tender::new(packer));
-        link.driver.reactors[0].add(tender);
-        Self { synced: port.gauges().end_element, link, port, packer, schema }
+    fn new(gateway: Arc<Gateway>, schema: Schema, packer: Packer) -> Self {
+        let (link, (tender, packer)) = (packer.link.clone(), Tender::new(packer));
+        gateway.driver.reactors[0].add(tender);
+        Self { synced: link.gauges().end_element, gateway, link, packer, schema }
     }
 
     /// Runs `work` until it has had the buffer that it needs, which it says by returning `Some`.
     fn pack<T>(&self, mut work: impl FnMut(&mut Packer, Now) -> Option<T>) -> Result<T> {
-        let port = &self.port;
+        let link = &self.link;
         loop {
             let mut guard = self.packer.lock().unwrap_or_else(PoisonError::into_inner);
-            let Some(packer) = guard.as_mut().filter(|_| port.stopped().is_none()) else {
-                return Err(port.stopped().cloned().unwrap_or_else(Error::closed));
+            let Some(packer) = guard.as_mut().filter(|_| link.stopped().is_none()) else {
+                return Err(link.stopped().cloned().unwrap_or_else(Error::closed));
             };
-            let now = self.link.driver.clock.now();
+            let now = self.gateway.driver.clock.now();
             let done = work(packer, now);
             packer.tend(now);
             drop(guard);
             if let Some(done) = done {
                 return Ok(done);
             }
-            let is_ready = || !port.supply.is_empty() || port.stopped().is_some();
-            self.link.driver.wait_until(&port.source_bell, is_ready);
+            let is_ready = || !link.supply.is_empty() || link.stopped().is_some();
+            self.gateway.driver.wait_until(&link.source_bell, is_ready);
         }
     }
 
@@ -123,7 +122,7 @@ impl Writer {
     }
 
     pub(super) fn append_period(&mut self, period: &Period) -> Result<()> {
-        if period.bytes(self.port.key.is_some())
+        if period.bytes(self.link.key.is_some())
             > self.pack(|packer, _| Some(packer.element_bytes_max()))?
         {
             return Ok(());
@@ -195,8 +194,8 @@ impl Writer {
     }
 
     fn acknowledge(&mut self, end: u64, is_final: bool) -> Result<()> {
-        let (stream, elements) = (self.port.stream, std::mem::replace(&mut self.synced, end)..end);
-        self.link.call(move |store, now, reply| store.sync(stream, elements, is_final, now, reply))
+        let (stream, elements) = (self.link.stream, std::mem::replace(&mut self.synced, end)..end);
+        self.gateway.ask(request::WriterSync { stream, elements, is_final })
     }
 
     /// Ends the input, and waits until everything is durable. Input without one good frame is an error.

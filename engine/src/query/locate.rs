@@ -48,21 +48,21 @@ pub(crate) struct Located {
     /// It has chunks or pieces, and never both.
     pub places: Vec<Place>,
     pub pieces: Vec<Piece>,
-    pub gone: Vec<Tombstone>,
+    pub tombstones: Vec<Tombstone>,
     pub reached: u64,
     /// Where the next look-up can start.
     pub hint: Option<SlotId>,
 }
 
-/// A stream's gone runs by time, for a caller with many windows. Each hold that the ring has passed leaves
+/// A stream's tombstones by time, for a caller with many windows. Each hold that the ring has passed leaves
 /// a run, so to try every run for every hold would take the square of their number.
-pub(crate) struct GoneByTime<'a> {
+pub(crate) struct TombstonesByTime<'a> {
     runs: &'a [Tombstone],
     /// By least time: a span, the place of its run, and the greatest time of the spans so far.
     spans: Vec<(Span, usize, Timestamp)>,
 }
 
-impl<'a> GoneByTime<'a> {
+impl<'a> TombstonesByTime<'a> {
     pub fn new(runs: &'a [Tombstone]) -> Self {
         let of_run = |(at, run): (usize, &'a Tombstone)| {
             run.times.iter().map(move |span| (span, at, span.greatest))
@@ -135,7 +135,7 @@ impl Scope {
                 && run.fate == Fate::Expired
                 && run.elements.start < self.expiry_counts_from
         };
-        let gone =
+        let tombstones =
             runs.into_iter().filter(|run| !is_ignored(run) && !was_let_go(run)).filter_map(|run| {
                 let count = run.elements.end - run.elements.start;
                 Gap::within(self.window, run.fate.into(), run.times.iter(), count)
@@ -153,7 +153,7 @@ impl Scope {
             .missed
             .iter()
             .filter_map(|span| Gap::within(self.window, GapKind::Expired, [span], 0));
-        missed.chain(gone).chain(dropped).collect()
+        missed.chain(tombstones).chain(dropped).collect()
     }
 
     /// The elements from the first chunk or piece that matches to the last, and the payload of those that do.
@@ -170,8 +170,8 @@ impl Scope {
 
     /// Looks up the start of `elements`, all of which have had a slot or been in the journal.
     pub fn locate(&self, catalog: &Catalog, elements: Range<u64>, hint: Option<SlotId>) -> Located {
-        let (places, pieces, gone) = Default::default();
-        let mut located = Located { places, pieces, gone, reached: elements.end, hint };
+        let (places, pieces, tombstones) = Default::default();
+        let mut located = Located { places, pieces, tombstones, reached: elements.end, hint };
         let stream = catalog.streams().get(self.stream).filter(|_| !elements.is_empty());
         let mut pieces = stream
             .into_iter()
@@ -190,7 +190,7 @@ impl Scope {
         }
         let passed = elements.start..located.reached;
         let runs = stream.map(|stream| stream.record.tombstones_among(passed.clone()));
-        located.gone.extend(runs.unwrap_or_default().iter().map(|run| Tombstone {
+        located.tombstones.extend(runs.unwrap_or_default().iter().map(|run| Tombstone {
             elements: run.elements.start.max(passed.start)..run.elements.end.min(passed.end),
             ..run.clone()
         }));

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use filter::Filter;
 pub use gap::{Gap, GapKind};
-pub(crate) use locate::{GoneByTime, Located, Place, Scope};
+pub(crate) use locate::{Located, Place, Scope, TombstonesByTime};
 pub use sieve::Batch;
 pub(crate) use sieve::Sieve;
 

@@ -94,7 +94,11 @@ impl Driver {
     fn step(&self, limit: Tick) -> bool {
         let Some(reactor) = &self.stepped else { return false };
         let mut reactor = reactor.lock().unwrap_or_else(PoisonError::into_inner);
-        if !reactor.round() {
+        if reactor.round() {
+            // Benchmarks simulate too, and are built without debug assertions.
+            #[cfg(all(debug_assertions, any(test, feature = "simulation")))]
+            reactor.pollers.iter().for_each(|poller| poller.check_invariants());
+        } else {
             reactor.sleep(limit);
         }
         true

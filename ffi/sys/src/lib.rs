@@ -5,16 +5,16 @@ mod arena;
 pub mod counting;
 pub mod galois;
 mod op;
+mod packet_ring;
 mod socket;
 mod table;
-mod tap;
 mod uring;
 mod xdp;
 
 pub use arena::{Arena, Buf, PAGE_BYTES, Pages, Registrar};
 pub use op::{Action, Completion, Op};
+pub use packet_ring::{PacketRing, RingPacket};
 pub use socket::{BATCH, DATAGRAM_BYTES_MAX, Datagrams, dropped_datagrams, grow_receive_buffer};
 pub use table::large_table;
-pub use tap::{Tap, Tapped};
 pub use uring::{Feed, Uring};
 pub use xdp::Bypass;

@@ -2,17 +2,15 @@
 
 use std::{ops::Range, sync::Arc};
 
-use crossbeam::channel::Receiver;
-
 use super::{Lent, Reader, Step};
 use crate::{
     catalog::Piece,
-    device::{Loan, pages},
+    device::{ReadBuffer, pages},
     error::Result,
     layout::{Block, Directory},
     pool::pieces,
     query::Place,
-    scheduler::{Fetched, Outcome},
+    store::{Answer, Fetched, Outcome},
 };
 
 /// Chunks in a row lie on different devices, so this many are read at once if there are buffers.
@@ -30,7 +28,7 @@ pub(super) struct Stop {
 
 pub(super) struct Fetch {
     stop: Stop,
-    fetched: Receiver<Fetched>,
+    fetched: Answer<Fetched>,
 }
 
 impl Reader {
@@ -44,19 +42,19 @@ impl Reader {
             .unwrap_or(self.located..self.located + 1);
         let mut known = self.lookup.as_ref().map_or(u64::MAX, |lookup| lookup.reached);
         if self.fetches.is_empty() && known < next.end {
-            self.mended.clear();
+            self.reconstructed.clear();
             self.consult(next)?;
             known = self.lookup.as_ref().map_or(u64::MAX, |lookup| lookup.reached);
         }
         while self.fetches.len()
-            < if self.is_mending { 1 } else { READ_AHEAD_MAX.max(self.reserved_buffers) }
+            < if self.is_reconstructing { 1 } else { READ_AHEAD_MAX.max(self.reserved_buffers) }
             && let Some(stop) = self.places.front().filter(|stop| stop.elements.end <= known)
         {
             if self.sieve.ruled_out.covers(&stop.elements) {
                 self.places.pop_front();
-            } else if let Some(loan) = self.borrow() {
+            } else if let Some(buffer) = self.borrow() {
                 let stop = self.places.pop_front().expect("it was just found");
-                self.fetch(stop, loan)?;
+                self.fetch(stop, buffer)?;
             } else {
                 break;
             }
@@ -74,7 +72,7 @@ impl Reader {
                 Ok(Step::Again)
             }
             None if !self.places.is_empty() => {
-                self.mended.clear();
+                self.reconstructed.clear();
                 Ok(Step::Idle)
             }
             None => match self.pieces.pop_front() {
@@ -84,24 +82,28 @@ impl Reader {
         }
     }
 
-    pub(super) fn borrow(&self) -> Option<Loan> {
-        let (lender, has) = (&self.link.lender, self.fetches.len());
-        if has < self.reserved_buffers { lender.borrow_reserved() } else { lender.borrow(has == 0) }
+    pub(super) fn borrow(&self) -> Option<ReadBuffer> {
+        let (read_buffers, has) = (&self.gateway.read_buffers, self.fetches.len());
+        if has < self.reserved_buffers {
+            read_buffers.take_reserved()
+        } else {
+            read_buffers.take(has == 0)
+        }
     }
 
     /// Starts reading the next run of a chunk's blocks that may be wanted.
-    fn fetch(&mut self, mut stop: Stop, mut loan: Loan) -> Result<()> {
+    fn fetch(&mut self, mut stop: Stop, mut buffer: ReadBuffer) -> Result<()> {
         let Place { slot, seq, extent } = stop.place;
         let mut range = 0..extent.chunk_bytes();
         if stop.directory.is_none() && !self.sieve.wants_all(&extent, &self.wanted) {
-            let fetched = self.link.read(slot, Some(seq), pages(extent.directory()), loan)?;
-            let Ok(Fetched { loan: back, outcome }) = self.link.driver.receive(&fetched) else {
+            let fetched = self.gateway.read(slot, Some(seq), pages(extent.directory()), buffer)?;
+            let Ok(Fetched { buffer: back, outcome }) = self.gateway.wait(&fetched) else {
                 self.fetches.push_back(Fetch { stop, fetched });
                 return Ok(());
             };
-            loan = back;
+            buffer = back;
             // If that went wrong, the read of the whole chunk will say how.
-            let directory = self.sieve.directory(&loan, &extent, self.link.pool, seq);
+            let directory = self.sieve.directory(&buffer, &extent, self.gateway.pool, seq);
             stop.directory = directory.filter(|_| outcome == Outcome::Read).map(Arc::new);
         }
         if let Some(directory) = &stop.directory {
@@ -129,19 +131,19 @@ impl Reader {
                 });
             }
         }
-        let fetched = self.link.read(slot, Some(seq), range, loan)?;
+        let fetched = self.gateway.read(slot, Some(seq), range, buffer)?;
         self.fetches.push_back(Fetch { stop, fetched });
         Ok(())
     }
 
     fn finish(&mut self, Fetch { stop, fetched }: Fetch) -> Result<Step> {
         let (Stop { place, directory, elements }, fetched) =
-            (stop, self.link.driver.receive(&fetched).ok());
+            (stop, self.gateway.wait(&fetched).ok());
         let Place { seq, extent, .. } = place;
         self.wanted.start = self.wanted.start.max(elements.start);
         let wanted = self.wanted.start..self.wanted.end.min(elements.end);
         if wanted.is_empty() {
-            // An earlier part of its chunk has been mended, and this with it.
+            // An earlier part of its chunk has been reconstructed, and this with it.
             return Ok(Step::Again);
         }
         if fetched.as_ref().is_some_and(|fetched| fetched.outcome == Outcome::Moved) {
@@ -150,14 +152,14 @@ impl Reader {
             return Ok(Step::Again);
         }
         let read = fetched.filter(|fetched| fetched.outcome == Outcome::Read).and_then(
-            |Fetched { mut loan, .. }| {
+            |Fetched { mut buffer, .. }| {
                 let directory = directory.or_else(|| {
-                    self.sieve.directory(&loan, &extent, self.link.pool, seq).map(Arc::new)
+                    self.sieve.directory(&buffer, &extent, self.gateway.pool, seq).map(Arc::new)
                 })?;
-                Some((self.sieve.sift(&mut loan, &directory, &wanted), loan))
+                Some((self.sieve.sift(&mut buffer, &directory, &wanted), buffer))
             },
         );
-        let is_final = self.beyond_mending == Some(extent.first_element);
+        let is_final = self.beyond_repair == Some(extent.first_element);
         match read {
             Some((gaps, chunk)) if gaps.is_empty() || is_final => {
                 Ok(self.deliver(Lent::Chunk(chunk), gaps, &extent, elements.end))
@@ -168,7 +170,7 @@ impl Reader {
             }
             damaged => {
                 let is_wrong = damaged.map(drop).is_some();
-                self.mend(place, is_wrong)
+                self.reconstruct(place, is_wrong)
             }
         }
     }
@@ -181,8 +183,8 @@ impl Reader {
         if self.sieve.ruled_out.covers(&wanted) {
             return Ok(Step::Again);
         }
-        self.mended.clear();
-        match self.link.read_piece(self.scope.stream, piece)? {
+        self.reconstructed.clear();
+        match self.gateway.read_piece(self.scope.stream, piece)? {
             pieces::Fetch::Bytes(bytes) => {
                 let (payload, gap) = self.sieve.sift_piece(&bytes, &extent, &wanted);
                 return Ok(self.deliver(

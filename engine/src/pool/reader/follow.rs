@@ -9,6 +9,7 @@ use crate::{
     error::Result,
     ingest::Peek,
     layout::{ChunkSeq, bind_blocks},
+    store::request::PeekOpenChunk,
     time::Tick,
 };
 
@@ -23,7 +24,7 @@ impl Reader {
             return Ok(Step::End);
         }
         let Some(tail) = self.locate()? else { return Ok(Step::Again) };
-        let now = self.link.driver.clock.now().tick;
+        let now = self.gateway.driver.clock.now().tick;
         if self.wanted.end == u64::MAX && tail.now >= self.scope.window.to {
             self.ends_at = self.ends_at.min(now + GRACE);
             self.wanted.end = if now >= self.ends_at { tail.end } else { u64::MAX };
@@ -42,17 +43,17 @@ impl Reader {
 
     /// Has the source copy out the part of its open chunk that comes next.
     fn peek(&mut self) -> Result<Step> {
-        let Some(loan) = self.borrow() else { return Ok(Step::Idle) };
+        let Some(buffer) = self.borrow() else { return Ok(Step::Idle) };
         let ((reply, copy), stream, from) = (bounded(1), self.scope.stream, self.located);
-        self.link.tell(move |store, _| store.peek(stream, Peek { from, loan, reply }))?;
+        self.gateway.tell(PeekOpenChunk { stream, peek: Peek { from, buffer, reply } })?;
         // If the chunk has been sealed meanwhile, the catalog is about to have it.
-        let Ok((mut chunk, mut extent)) = self.link.driver.receive(&copy) else {
+        let Ok((mut chunk, mut extent)) = self.gateway.driver.receive(&copy) else {
             return Ok(Step::Again);
         };
         if !(extent.first_element..extent.end_element()).contains(&from) {
             return Ok(Step::Again);
         }
-        bind_blocks(&mut chunk, &mut extent, self.link.pool, ChunkSeq(0));
+        bind_blocks(&mut chunk, &mut extent, self.gateway.pool, ChunkSeq(0));
         self.located = extent.end_element();
         Ok(self.sift(chunk, &extent))
     }

@@ -8,7 +8,7 @@ use crate::{
     layout::{Fate, Tombstone},
     pool::search::Lookup,
     query::{Gap, GapKind, Place},
-    scheduler::Tail,
+    store::request::{Locate, Tail},
     time::{Span, Timestamp},
 };
 
@@ -50,10 +50,9 @@ impl Reader {
     /// Asks the catalog about the next elements, and returns the stream's tail if it has no more.
     pub(super) fn locate(&mut self) -> Result<Option<Tail>> {
         let (scope, elements, hint) = (self.scope, self.located..self.wanted.end, self.hint);
-        let (located, mut tail) =
-            self.link.ask(move |store, now| store.locate(scope, elements, hint, now))?;
+        let (located, mut tail) = self.gateway.ask(Locate { scope, elements, hint })?;
         (self.sieve.rates, self.stream_now) = (std::mem::take(&mut tail.rates), tail.now);
-        located.gone.into_iter().for_each(|run| self.tell_gone(run));
+        located.tombstones.into_iter().for_each(|run| self.report_tombstone(run));
         if self.wanted.end == u64::MAX {
             self.tell_drops(&tail);
         }
@@ -67,7 +66,7 @@ impl Reader {
     }
 
     /// Makes a gap of the part of a run that went after the reader was opened.
-    fn tell_gone(&mut self, run: Tombstone) {
+    fn report_tombstone(&mut self, run: Tombstone) {
         let Range { start, end } = run.elements;
         let candidates = self.sieve.ruled_out.holes(start..end);
         let count = candidates.map(|candidates| self.told.lacks(candidates)).sum();

@@ -3,23 +3,23 @@
 mod fetch;
 mod follow;
 mod locate;
-mod mend;
+mod reconstruct;
 
 use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
 use fetch::{Fetch, Stop};
 
-use super::{Link, mend::Whole, search::Lookup};
+use super::{Gateway, reconstruct::Whole, search::Lookup};
 use crate::{
     catalog::{Piece, SlotId},
     cipher::Decryptor,
-    device::Loan,
+    device::ReadBuffer,
     error::Result,
     frame::Format,
     layout::{ChunkSeq, Extent, HEADER_BYTES},
     query::{Batch, Filter, Gap, Scope, Selection, Sieve},
     ranges::Ranges,
-    scheduler::Opened,
+    store::request::{OpenSelection, Opened},
     time::{Tick, Timestamp},
 };
 
@@ -41,7 +41,7 @@ pub enum Item<'a> {
 
 /// What the last batch is in.
 enum Lent {
-    Chunk(Loan),
+    Chunk(ReadBuffer),
     Piece(Vec<u8>),
 }
 
@@ -54,7 +54,7 @@ enum Step {
 
 /// Reads one selection, with a bounded share of the pool's buffers and only spare disk time.
 pub struct Reader {
-    link: Arc<Link>,
+    gateway: Arc<Gateway>,
     scope: Scope,
     format: Format,
     pub(super) sieve: Sieve,
@@ -73,7 +73,7 @@ pub struct Reader {
     pieces: VecDeque<Piece>,
     fetches: VecDeque<Fetch>,
     gaps: VecDeque<Gap>,
-    /// The runs that have gone and need no further gap.
+    /// The elements whose tombstones need no further gap.
     told: Ranges,
     /// How many drops need no further gap.
     drops_told: u64,
@@ -85,32 +85,40 @@ pub struct Reader {
     /// The chunks and pieces of which it has failed to read anything.
     pub(super) unread: Ranges,
     /// Chunks that were rebuilt along with an earlier one of their stripe.
-    mended: Vec<Whole>,
-    /// Whether it has given up reading ahead, to have buffers for mending.
-    is_mending: bool,
-    /// The first element of a chunk that cannot be mended, and so is read for what it still has.
-    beyond_mending: Option<u64>,
+    reconstructed: Vec<Whole>,
+    /// Whether it has given up reading ahead, to have buffers for repairing.
+    is_reconstructing: bool,
+    /// The first element of a chunk that cannot be reconstructed, and so is read for what it still has.
+    beyond_repair: Option<u64>,
     stream_now: Timestamp,
     /// When a follower stops waiting for more.
     ends_at: Tick,
 }
 
 impl Reader {
-    pub(super) fn open(link: Arc<Link>, selection: &Selection, follows: bool) -> Result<Self> {
-        let reader = Self::select(link, selection, follows)?;
+    pub(super) fn open(
+        gateway: Arc<Gateway>,
+        selection: &Selection,
+        follows: bool,
+    ) -> Result<Self> {
+        let reader = Self::select(gateway, selection, follows)?;
         reader.lookup.iter().try_for_each(Lookup::predict)?;
         Ok(reader)
     }
 
     /// The same, leaving no trace in what is predicted.
-    pub(super) fn select(link: Arc<Link>, selection: &Selection, follows: bool) -> Result<Self> {
+    pub(super) fn select(
+        gateway: Arc<Gateway>,
+        selection: &Selection,
+        follows: bool,
+    ) -> Result<Self> {
         let asked = selection.clone();
-        let opened = link.ask(move |store, now| store.open_selection(&asked, now))?;
-        Self::new(link, opened, selection.query.as_deref(), follows)
+        let opened = gateway.ask(OpenSelection(asked))?;
+        Self::new(gateway, opened, selection.query.as_deref(), follows)
     }
 
     pub(super) fn new(
-        link: Arc<Link>,
+        gateway: Arc<Gateway>,
         opened: Opened,
         query: Option<&str>,
         follows: bool,
@@ -121,7 +129,7 @@ impl Reader {
             bytes_estimate,
             gaps,
             reserved_buffers,
-            gone,
+            ignored,
             tail,
             schema,
             stored,
@@ -140,9 +148,10 @@ impl Reader {
             scope.expiry_counts_from = scope.expiry_counts_from.min(elements.start);
         }
         Ok(Self {
-            lookup: filter
-                .map(|filter| Lookup::new(link.clone(), scope.stream, key, filter, stored.clone())),
-            link,
+            lookup: filter.map(|filter| {
+                Lookup::new(gateway.clone(), scope.stream, key, filter, stored.clone())
+            }),
+            gateway,
             scope,
             format,
             sieve,
@@ -158,13 +167,13 @@ impl Reader {
             pieces: VecDeque::new(),
             fetches: VecDeque::new(),
             gaps: gaps.into(),
-            told: gone,
+            told: ignored,
             drops_told: tail.dropped.iter().map(|dropped| dropped.count).sum(),
             lent: None,
             last_time: None,
-            mended: Vec::new(),
-            is_mending: false,
-            beyond_mending: None,
+            reconstructed: Vec::new(),
+            is_reconstructing: false,
+            beyond_repair: None,
             stream_now: tail.now,
             ends_at: Tick::NEVER,
         })
@@ -195,13 +204,13 @@ impl Reader {
     /// Returns `None` at the end of the selection.
     pub fn next_item(&mut self) -> Result<Option<Item<'_>>> {
         self.lent = None;
-        let pause_at = self.link.driver.clock.now().tick + SILENCE_MAX;
+        let pause_at = self.gateway.driver.clock.now().tick + SILENCE_MAX;
         loop {
             if let Some(gap) = self.gaps.pop_front() {
                 return Ok(Some(Item::Gap(gap)));
             }
             match self.step()? {
-                Step::Again if self.link.driver.clock.now().tick < pause_at => {}
+                Step::Again if self.gateway.driver.clock.now().tick < pause_at => {}
                 // A search may go far without a match.
                 Step::Again => return Ok(Some(Item::Idle)),
                 Step::Data => {
@@ -215,7 +224,7 @@ impl Reader {
                     }));
                 }
                 Step::Idle => {
-                    self.link.driver.sleep(PAUSE);
+                    self.gateway.driver.sleep(PAUSE);
                     return Ok(Some(Item::Idle));
                 }
                 Step::End => return Ok(None),
@@ -227,7 +236,7 @@ impl Reader {
     /// returned again. Call it before waiting on something slow, so that other readers can go on.
     pub fn rest(&mut self, elements: usize) {
         let again = self.lent.take().and(self.sieve.picked_from_end(elements));
-        self.mended.clear();
+        self.reconstructed.clear();
         self.look_again(again.unwrap_or(self.wanted.start));
     }
 
@@ -243,10 +252,10 @@ impl Reader {
     }
 
     /// Takes the wanted elements of a chunk that is bound to number zero.
-    fn sift(&mut self, mut chunk: Loan, extent: &Extent) -> Step {
+    fn sift(&mut self, mut chunk: ReadBuffer, extent: &Extent) -> Step {
         let directory = self
             .sieve
-            .directory(&chunk, extent, self.link.pool, ChunkSeq(0))
+            .directory(&chunk, extent, self.gateway.pool, ChunkSeq(0))
             .expect("it was just made");
         let gaps = self.sieve.sift(&mut chunk, &directory, &self.wanted);
         self.deliver(Lent::Chunk(chunk), gaps, extent, extent.end_element())
@@ -258,7 +267,7 @@ impl Reader {
         }
         self.gaps.extend(gaps);
         self.wanted.start = end_element;
-        self.mended.retain(|whole| whole.extent.first_element >= end_element);
+        self.reconstructed.retain(|whole| whole.extent.first_element >= end_element);
         let Some(time) = self.sieve.last_picked() else { return Step::Again };
         (self.lent, self.last_time, self.last_chunk) =
             (Some((lent, extent.first_byte)), Some(time), extent.element_range());

@@ -7,13 +7,14 @@ use crate::{
     cipher::Decryptor,
     error::Result,
     index::Period,
-    pool::{Link, Writer},
+    pool::{Gateway, Writer},
+    store::request,
 };
 
-impl Link {
+impl Gateway {
     pub(super) fn consolidate(self: &Arc<Self>) -> Result<()> {
         let _only = self.consolidating.lock().unwrap_or_else(PoisonError::into_inner);
-        for work in self.ask(|store, _| Ok(store.consolidations()))? {
+        for work in self.ask(request::Consolidations)? {
             let mut writer = Writer::of_consolidation(self.clone(), work.stream)?;
             for chunk in &work.chunks {
                 let (numbers, decryptor) =
@@ -24,7 +25,7 @@ impl Link {
                 })?;
             }
             writer.finish()?;
-            self.tell(move |store, now| store.end_consolidation(&work, now))?;
+            self.tell(request::EndConsolidation(work))?;
         }
         Ok(())
     }

@@ -7,11 +7,11 @@ use crate::{
     error::{ErrorKind, Result, bail},
     layout::HoldRecord,
     name::Name,
-    pool::{Item, Link, Reader},
-    query::{GapKind, Selection},
+    pool::{Gateway, Item, Reader},
+    query::GapKind,
     ranges::Ranges,
-    scheduler::Unsearched,
     status::HoldStatus,
+    store::request::{self, MakeHold, Unsearched},
     time::Spans,
 };
 
@@ -20,52 +20,35 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(500);
 /// How many runs the index may rule out ahead of the search. The rest waits until it gets there.
 const RUNS_AHEAD_MAX: usize = 1 << 16;
 
-impl Link {
-    pub(in crate::pool) fn hold_by_query(
-        self: &Arc<Self>,
-        name: Name,
-        selection: Selection,
-        lifetime: Option<Duration>,
-    ) -> Result<HoldStatus> {
-        if selection.hold.is_some() {
+impl Gateway {
+    pub(in crate::pool) fn hold_by_query(self: &Arc<Self>, hold: MakeHold) -> Result<HoldStatus> {
+        if hold.selection.hold.is_some() {
             bail!(Invalid, "a hold by query is of a stream, and not of another hold");
         }
         // This points out any mistake in the query before anything is held.
-        Reader::open(self.clone(), &selection, false)?;
-        let hold = name.clone();
-        let is_new = self.ask(move |store, now| {
-            let before = store
-                .catalog
-                .holds()
-                .find(hold.as_str())
-                .ok()
-                .map(|before| before.is_provisional());
-            if before == Some(true) {
-                bail!(Busy, "hold {hold} is still searching; wait until it has been made");
-            }
-            store.put_in_force(&hold, &selection, lifetime, now).map(|()| before.is_none())
-        })?;
+        Reader::open(self.clone(), &hold.selection, false)?;
+        let name = hold.name.clone();
+        let is_new = self.ask(request::BeginHold(hold))?;
         match self.search(name.clone()) {
             Ok(true) => {}
             Ok(false) if !is_new => {}
             Ok(false) => bail!(Refused, "hold {name} had ended before its search did"),
             Err(error) => {
                 if is_new {
-                    self.tell(move |store, _| store.catalog.release_hold(&name))?;
+                    self.tell(request::AbandonHold(name))?;
                 }
                 return Err(error);
             }
         }
-        self.call(move |store, now, reply| store.confirm_hold(name, is_new, now, reply))
+        self.ask(request::ConfirmHold { name, is_new })
     }
 
     /// Searches all that a hold has yet to. Returns false if it has gone, or another search has taken over.
     pub(super) fn search(self: &Arc<Self>, name: Name) -> Result<bool> {
-        let Unsearched { hold, query, opened } =
-            match self.ask(move |store, now| store.unsearched(&name, now)) {
-                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
-                other => other?,
-            };
+        let Unsearched { hold, query, opened } = match self.ask(request::OpenUnsearched(name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+            other => other?,
+        };
         let (hold, search) = (Arc::new(hold.clone()), hold.search.expect("it is by query"));
         let mut reader = Reader::new(self.clone(), opened, query.as_deref(), false)?;
         let mut findings = Findings {
@@ -120,6 +103,6 @@ impl Link {
         let news =
             Findings { matching, ruled_out: reader.sieve.ruled_out.clone(), ..findings.clone() };
         findings.searched.start = findings.searched.end;
-        self.ask(move |store, now| store.narrow(&hold, &news, now))
+        self.ask(request::Narrow { hold, findings: news })
     }
 }

@@ -11,9 +11,10 @@ use crate::{
     frame::KeySet,
     index::Head,
     layout::{Manifest, StreamId},
-    pool::Link,
+    pool::Gateway,
     query::{Filter, Place, Scope},
     ranges::Ranges,
+    store::request,
     time::{Timestamp, Window},
 };
 
@@ -22,7 +23,7 @@ const CHUNKS_MAX: usize = 8;
 const PERIODS_MAX: usize = 16;
 
 pub(in crate::pool) struct Lookup {
-    link: Arc<Link>,
+    gateway: Arc<Gateway>,
     stream: StreamId,
     key: Option<Arc<StreamKey>>,
     pub filter: Arc<Filter>,
@@ -44,7 +45,7 @@ pub(in crate::pool) struct Lookup {
 
 impl Lookup {
     pub fn new(
-        link: Arc<Link>,
+        gateway: Arc<Gateway>,
         stream: StreamId,
         key: Option<Arc<StreamKey>>,
         filter: Arc<Filter>,
@@ -52,7 +53,7 @@ impl Lookup {
     ) -> Self {
         let is_of_use = !filter.useful_keys(filter.keys).is_empty() && !elements.is_empty();
         Self {
-            link,
+            gateway,
             stream,
             key,
             filter,
@@ -71,7 +72,7 @@ impl Lookup {
     pub fn predict(&self) -> Result<()> {
         let (stream, keys, ranges) =
             (self.stream, self.filter.useful_keys(self.filter.keys), self.filter.ranges());
-        self.link.tell(move |store, _| store.predict(stream, keys, &ranges))
+        self.gateway.tell(request::Predict { stream, keys, ranges })
     }
 
     /// Does the next bounded piece of work. The reader has no more use for elements before `from`.
@@ -92,7 +93,7 @@ impl Lookup {
             }
         } else if !self.chunks.is_empty() {
             let chunks: Vec<_> = self.chunks.drain(..self.chunks.len().min(CHUNKS_MAX)).collect();
-            for (place, entries) in chunks.iter().zip(self.link.entries(&chunks)?) {
+            for (place, entries) in chunks.iter().zip(self.gateway.entries(&chunks)?) {
                 match entries {
                     Some(all) => self
                         .entries
@@ -110,10 +111,8 @@ impl Lookup {
     fn locate(&mut self, index: StreamId, ruled_out: &mut Ranges) -> Result<()> {
         let [from, to] = [self.elements.start, self.elements.end].map(Timestamp::of_element);
         let (scope, (next, hint)) = (Scope::new(index, Window { from, to }), self.located);
-        let found = self.link.ask(move |store, now| {
-            let is_there = store.catalog.streams().get(index).is_some();
-            is_there.then(|| store.locate(scope, next..u64::MAX, hint, now)).transpose()
-        })?;
+        let locate = request::Locate { scope, elements: next..u64::MAX, hint };
+        let found = self.gateway.ask(request::LocateInIndex(locate))?;
         match found {
             Some((located, _)) if located.reached > next => {
                 self.chunks.extend(located.places);
@@ -142,11 +141,11 @@ impl Lookup {
             (*place, bytes.start..bytes.end.min(bytes.start + Head::bytes_max(self.key.is_some())))
         };
         let (heads, mut manifests): (Vec<_>, _) = (entries.iter().map(head).collect(), Vec::new());
-        self.link.read_parts(&heads, |at, chunk| {
+        self.gateway.read_parts(&heads, |at, chunk| {
             let found = chunk.and_then(|chunk| {
                 Head::decode(
                     &chunk[heads[at].1.clone()],
-                    self.link.pool,
+                    self.gateway.pool,
                     self.stream,
                     decryptor.as_mut(),
                 )
@@ -173,7 +172,7 @@ impl Lookup {
             }
         }
         let mut partitions = Vec::new();
-        self.link.read_parts(&parts, |at, chunk| {
+        self.gateway.read_parts(&parts, |at, chunk| {
             let (((_, place), head), bytes) =
                 (owners[at], chunk.map(|chunk| chunk[parts[at].1.clone()].to_vec()));
             partitions.push(bytes.and_then(|mut bytes| {
@@ -208,9 +207,9 @@ impl Lookup {
         numbers: Range<u64>,
         ruled_out: &mut Ranges,
     ) -> Result<()> {
-        let (link, decryptor) = (self.link.clone(), self.key.clone().map(Decryptor::new));
+        let (gateway, decryptor) = (self.gateway.clone(), self.key.clone().map(Decryptor::new));
         self.tally.index_bytes +=
-            link.read_periods(index, numbers, decryptor, |manifest, body| {
+            gateway.read_periods(index, numbers, decryptor, |manifest, body| {
                 self.apply(manifest, |at| body.get(manifest.places().nth(at)?.1), ruled_out);
                 Ok(())
             })?;

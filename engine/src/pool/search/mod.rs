@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub(super) use lookup::Lookup;
 
 use super::{Pool, Reader};
-use crate::{error::Result, frame::KeySet, query::Selection};
+use crate::{error::Result, frame::KeySet, query::Selection, store::request::HoldsToNarrow};
 
 /// How a selection would be read.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -40,7 +40,7 @@ pub struct Explanation {
 impl Pool {
     /// Consults the catalog and the index as a reader of the selection would, and reads no data.
     pub fn explain(&self, selection: &Selection) -> Result<Explanation> {
-        let reader = Reader::select(self.link.clone(), selection, false)?;
+        let reader = Reader::select(self.gateway.clone(), selection, false)?;
         let stored_bytes = reader.bytes_estimate();
         let (bytes_to_read, lookup) = reader.rehearse()?;
         let explanation = lookup.map(|Lookup { filter, used, tally, .. }| Explanation {
@@ -56,9 +56,9 @@ impl Pool {
     /// data's index and shared chunks, on spare time. It returns at once if there is nothing to do, so a server calls it every
     /// second or so. Without it, such holds keep more than they need.
     pub fn tidy(&self) -> Result<()> {
-        let names = self.link.ask(|store, _| Ok(store.holds_to_narrow()))?;
-        let narrowed = names.into_iter().map(|name| self.link.search(name).map(drop));
+        let names = self.gateway.ask(HoldsToNarrow)?;
+        let narrowed = names.into_iter().map(|name| self.gateway.search(name).map(drop));
         let narrowed = narrowed.fold(Ok(()), Result::and);
-        self.link.consolidate().and(self.link.consolidate_pieces()).and(narrowed)
+        self.gateway.consolidate().and(self.gateway.consolidate_pieces()).and(narrowed)
     }
 }

@@ -8,9 +8,9 @@ use crate::{
     error::Result,
     index::Head,
     layout::{Directory, Manifest, StreamId},
-    pool::{Item, Link, Reader, reader::PAUSE},
+    pool::{Gateway, Item, Reader, reader::PAUSE},
     query::Place,
-    scheduler::{Fetched, Outcome},
+    store::{Fetched, Outcome, request},
 };
 
 /// One period of an index chunk.
@@ -24,7 +24,7 @@ pub(super) struct Entry {
     pub last_element: u64,
 }
 
-impl Link {
+impl Gateway {
     /// Reads these parts of chunks, as many at once as there are buffers. `take` is given each in turn
     /// with the buffer that has it in its place, or with `None` if it could not be read.
     pub(in crate::pool) fn read_parts(
@@ -35,23 +35,23 @@ impl Link {
         let (mut reading, mut done) = (VecDeque::new(), 0);
         while done < parts.len() {
             while let Some((place, range)) = parts.get(done + reading.len())
-                && let Some(loan) = self.lender.borrow(reading.is_empty())
+                && let Some(buffer) = self.read_buffers.take(reading.is_empty())
             {
                 reading.push_back(self.read(
                     place.slot,
                     Some(place.seq),
                     pages(range.clone()),
-                    loan,
+                    buffer,
                 )?);
             }
             let Some(fetched) = reading.pop_front() else {
-                self.ask(|_, _| Ok(()))?;
+                self.ask(request::Ping)?;
                 self.driver.sleep(PAUSE);
                 continue;
             };
-            let fetched = self.driver.receive(&fetched).ok();
+            let fetched = self.wait(&fetched).ok();
             let read = fetched.filter(|fetched| fetched.outcome == Outcome::Read);
-            take(done, read.as_ref().map(|Fetched { loan, .. }| &loan[..]));
+            take(done, read.as_ref().map(|Fetched { buffer, .. }| &buffer[..]));
             done += 1;
         }
         Ok(())
@@ -88,7 +88,7 @@ impl Link {
         mut decryptor: Option<Decryptor>,
         mut take: impl FnMut(&Manifest, &[u8]) -> Result<()>,
     ) -> Result<u64> {
-        let opened = self.ask(move |store, now| store.open_elements(index, numbers, now))?;
+        let opened = self.ask(request::OpenElements { stream: index, elements: numbers })?;
         let mut reader = Reader::new(self.clone(), opened, None, false)?;
         let mut bytes = 0;
         while let Some(item) = reader.next_item()? {

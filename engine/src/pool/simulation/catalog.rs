@@ -12,6 +12,7 @@ use crate::{
     name::Name,
     pool::{Pool, create::lay_out, members::Members, recover::read_roll},
     query::Selection,
+    store::request::{BeginHold, FillCatalog, History, MakeHold},
     time::{Span, Timestamp},
 };
 
@@ -51,23 +52,30 @@ impl Simulation {
         describe: impl Fn(u64) -> Chunk + Send + 'static,
     ) -> Result<()> {
         let names = streams.iter().map(|name| Name::new(name)).collect::<Result<Vec<_>>>()?;
-        pool.link.ask(move |store, _| {
-            let catalog = &mut store.catalog;
-            let streams: Vec<_> = names.into_iter().map(|name| stream(catalog, name)).collect();
-            for number in stripes {
-                let chunks = std::array::from_fn(|at| describe(number * WIDTH + at as u64));
-                add_stripe(catalog, number, streams[chunks[0].stream], chunks);
-            }
-            catalog.totals_mut().durable_before = catalog.totals().seq.next();
-            catalog.mark_changed();
-            Ok(())
-        })
+        pool.gateway.ask(FillCatalog(Stripes { names, numbers: stripes, describe }))
     }
 
     /// The first half of [`Pool::hold`], which does not wait until the hold is durable.
     pub fn put_in_force(&self, pool: &Pool, name: &str, selection: &Selection) -> Result<()> {
-        let (name, selection) = (Name::new(name)?, selection.clone());
-        pool.link.ask(move |store, now| store.put_in_force(&name, &selection, None, now))
+        let hold =
+            MakeHold { name: Name::new(name)?, selection: selection.clone(), lifetime: None };
+        pool.gateway.ask(BeginHold(hold)).map(drop)
+    }
+}
+
+struct Stripes<F> {
+    names: Vec<Name>,
+    numbers: Range<u64>,
+    describe: F,
+}
+
+impl<F: Fn(u64) -> Chunk + Send + 'static> History for Stripes<F> {
+    fn add_to(self, catalog: &mut Catalog) {
+        let streams: Vec<_> = self.names.into_iter().map(|name| stream(catalog, name)).collect();
+        for number in self.numbers {
+            let chunks = std::array::from_fn(|at| (self.describe)(number * WIDTH + at as u64));
+            add_stripe(catalog, number, streams[chunks[0].stream], chunks);
+        }
     }
 }
 

@@ -17,7 +17,7 @@ pub(super) struct Flood {
 
 impl Poller for Flood {
     fn poll(&mut self, now: Now) -> Progress {
-        if self.packer.port.stopped().is_some() {
+        if self.packer.link.stopped().is_some() {
             return Progress::Done;
         }
         let mut rest = &self.frames[self.at..];

@@ -17,9 +17,9 @@ use crate::{
     device::{self, Blocking, simulated::Machine},
     error::Result,
     ingest::{Packer, StreamOptions, synthetic::SyntheticSource},
-    layout::PoolId,
+    layout::{Features, PoolId},
     query::Selection,
-    scheduler::SourceKind,
+    store::{SourceKind, request::OpenSelection},
     time::{Clock, Timestamp},
 };
 
@@ -30,6 +30,11 @@ pub fn conformance(name: &std::path::Path) -> String {
     let only = open();
     assert!(device::open(name).is_err_and(|error| error.kind() == crate::ErrorKind::Busy));
     only.driver
+}
+
+/// Marks a pool for an on-disk feature that changes nothing, and that no release knows.
+pub fn mark_for_trial(pool: &Pool) -> Result<()> {
+    pool.mark(Features::TRIAL)
 }
 
 /// A machine with some disks, which all lose power together.
@@ -144,13 +149,13 @@ impl Simulation {
         load: Load,
         sender: impl FnMut(u64, Timestamp, Option<&mut [u8]>) -> bool + Send + 'static,
     ) -> Result<()> {
-        let reactor = &pool.link.driver.reactors[0];
-        let port = pool.link.attach(
+        let reactor = &pool.gateway.driver.reactors[0];
+        let link = pool.gateway.attach(
             stream,
             SourceKind::Listener("udp://127.0.0.1:0".parse()?),
             reactor.bell.clone(),
         )?;
-        let packer = Packer::new(port, stream);
+        let packer = Packer::new(link, stream);
         reactor.add(SyntheticSource::new(packer, load, sender, self.clock.now()));
         Ok(())
     }
@@ -163,9 +168,9 @@ impl Simulation {
         frames: std::sync::Arc<[u8]>,
     ) -> Result<()> {
         let (reactor, kind) =
-            (pool.link.next_reactor(), SourceKind::Listener("tcp://127.0.0.1:0".parse()?));
-        let port = pool.link.attach(stream, kind, reactor.bell.clone())?;
-        reactor.add(flood::Flood { packer: Packer::new(port, stream), frames, at: 0 });
+            (pool.gateway.next_reactor(), SourceKind::Listener("tcp://127.0.0.1:0".parse()?));
+        let link = pool.gateway.attach(stream, kind, reactor.bell.clone())?;
+        reactor.add(flood::Flood { packer: Packer::new(link, stream), frames, at: 0 });
         Ok(())
     }
 
@@ -177,21 +182,20 @@ impl Simulation {
         rate: Option<u64>,
         depth: usize,
     ) -> Result<Reads> {
-        let selection = Selection::stream(stream);
-        let opened = pool.link.ask(move |store, now| store.open_selection(&selection, now))?;
+        let opened = pool.gateway.ask(OpenSelection(Selection::stream(stream)))?;
         let depth = if opened.reserved_buffers > 0 {
             (opened.reserved_buffers, true)
         } else {
             (depth, false)
         };
         let (browser, reads) =
-            Browser::new(&pool.link, opened.scope.stream, rate, depth, self.seed);
-        pool.link.driver.reactors[0].add(browser);
+            Browser::new(&pool.gateway, opened.scope.stream, rate, depth, self.seed);
+        pool.gateway.driver.reactors[0].add(browser);
         Ok(reads)
     }
 
     /// Lets time pass, and the pool run.
     pub fn sleep(&self, pool: &Pool, duration: Duration) {
-        pool.link.driver.sleep(duration);
+        pool.gateway.driver.sleep(duration);
     }
 }

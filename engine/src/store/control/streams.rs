@@ -1,0 +1,311 @@
+//! Requests that admit a stream, give it a source, make its elements durable, and remove it.
+
+use std::sync::Arc;
+
+use super::indexes::{open_index_source, tell_interest};
+pub(crate) use crate::store::durability::WriterSync;
+use crate::{
+    admission::Resources,
+    cipher::KeyFile,
+    error::{Result, bail, error},
+    frame::{Format, Schema},
+    ingest::{SourceLinks, StreamOptions},
+    layout::{Coding, State, StreamId, StreamRecord},
+    name::Name,
+    poller::Doorbell,
+    store::{
+        Store,
+        durability::{ElementsBefore, Then, check_not_lost},
+        request::{Immediate, Reply, Request},
+        sources::{NewSource, Source, SourceKind},
+    },
+    time::Now,
+};
+
+/// Asks what the pool has for admission to share out.
+pub(crate) struct PoolResources;
+
+impl Immediate for PoolResources {
+    type Answer = Resources;
+
+    fn answer(self, store: &mut Store, _: Now) -> Result<Resources> {
+        Ok(store.devices.resources(&store.catalog))
+    }
+}
+
+/// Reserves what a stream asks for, in place of any reservation of the same name.
+pub(crate) struct Admit(pub StreamOptions);
+
+impl Immediate for Admit {
+    type Answer = ();
+
+    fn answer(self, store: &mut Store, _: Now) -> Result<()> {
+        store.admit(&self.0)
+    }
+}
+
+/// Closes a stream's listener, and ends its reservation once that has drained. The stream's data stays.
+pub(crate) struct Dismiss(pub String);
+
+impl Request for Dismiss {
+    type Answer = ();
+
+    fn serve(self, store: &mut Store, _: Now, reply: Reply<()>) {
+        let Self(name) = self;
+        let is_its_listener = |source: &&Source| {
+            source.name().as_str() == name && matches!(source.kind(), SourceKind::Listener(_))
+        };
+        let draining = store.sources.iter().find(is_its_listener).map(|source| {
+            source.stop(error!(Closed, "{name} has been dismissed"));
+            ElementsBefore::source_ends(source.stream())
+        });
+        store.after(draining, None, Then::Unreserve(name, reply));
+    }
+}
+
+/// Loads a stream's key file, or with `None` forgets it.
+pub(crate) struct SetKey {
+    pub name: Name,
+    pub file: Option<KeyFile>,
+}
+
+impl Immediate for SetKey {
+    type Answer = ();
+
+    fn answer(self, store: &mut Store, _: Now) -> Result<()> {
+        store.keyring.set(&store.catalog, self.name, self.file)
+    }
+}
+
+/// Opens a source for a stream, which is made if it is new. Answers when the source's chunks can be written.
+pub(crate) struct Attach {
+    pub options: StreamOptions,
+    /// The caller reads this, because the store never waits for a file.
+    pub key_file: Option<KeyFile>,
+    pub kind: SourceKind,
+    /// Wakes the thread that runs the source.
+    pub bell: Arc<Doorbell>,
+}
+
+impl Request for Attach {
+    type Answer = SourceLinks;
+
+    fn serve(self, store: &mut Store, now: Now, reply: Reply<SourceLinks>) {
+        match self.open(store, now) {
+            Ok(links) => hand_over(store, links, reply),
+            Err(error) => reply.send(Err(error)),
+        }
+    }
+}
+
+impl Attach {
+    fn open(self, store: &mut Store, now: Now) -> Result<SourceLinks> {
+        let Self { options, key_file, kind, bell } = self;
+        let name = Name::new(&options.name)?;
+        options.check_fit(store.devices.settings().chunk_bytes())?;
+        let existing = store
+            .catalog
+            .streams()
+            .named(name.as_str())
+            .map(|stream| (stream.record.id, stream.record.format));
+        if let Some((id, format)) = existing {
+            check_continues(&name, format, options.format)?;
+            store.check_no_source(id, now)?;
+        }
+        let key = store.keyring.key_for_source(&store.catalog, &name, key_file)?;
+        let known = store.catalog.streams().named(name.as_str()).map(|stream| &stream.record);
+        let (schema, indexed) =
+            options.schema(known.map_or(Vec::new(), |known| known.supplied.clone()))?;
+        let index_kind =
+            options.has_index().then_some(SourceKind::Index { is_configured: !indexed.is_empty() });
+        if needs_new_records(store, known, &schema, index_kind.is_some()) {
+            let index_bytes = index_kind.as_ref().map_or(0, |_| State::RECORD_BYTES_MAX);
+            store.state_room.claim(&store.catalog, index_bytes)?;
+        }
+        let parity = reserve(store, &name, &options, index_kind.iter().chain([&kind]))?;
+
+        let coding =
+            Coding { format: options.format, key_check: key.as_ref().map(|key| key.check) };
+        let stream = existing.map_or_else(|| store.catalog.add_stream(name, coding), |(id, _)| id);
+        store.catalog.cut_index(stream, store.live(stream).sealed_end());
+        let record = store.catalog.streams_mut().record_mut(stream).expect("it was found or made");
+        (record.format, record.parity) = (options.format, parity);
+        (record.supplied, record.indexed) = (schema.supplied.clone(), indexed);
+        let is_trial = existing.is_none() && matches!(kind, SourceKind::Writer);
+        let flush_after = options.flush_after;
+        let source =
+            NewSource { stream, kind, key: key.clone(), flush_after, bell: bell.clone(), is_trial };
+        let data = store.sources.open(&mut store.catalog, source);
+        let index = index_kind
+            .map(|kind| (open_index_source(store, stream.index(), kind, key, bell, now), indexed));
+        tell_interest(store, stream);
+        Ok(SourceLinks { data, index, schema })
+    }
+}
+
+/// Refuses a source whose format would make the stream's stored elements unreadable.
+fn check_continues(name: &Name, stored: Format, new: Format) -> Result<()> {
+    if new.continues(stored) {
+        Ok(())
+    } else if stored.to_string() == new.to_string() {
+        bail!(
+            Invalid,
+            "{name} was stored with other keys than {stored} has now; put them back, use another stream, or remove it first"
+        )
+    } else {
+        bail!(Invalid, "{name} is {stored}, not {new}; use another name, or remove it first")
+    }
+}
+
+/// Whether a source makes the state grow: by a new stream, by new supplied keys, or by a first index.
+fn needs_new_records(
+    store: &Store,
+    known: Option<&StreamRecord>,
+    schema: &Schema,
+    has_index: bool,
+) -> bool {
+    known.is_none_or(|known| {
+        known.supplied != schema.supplied
+            || (has_index && store.catalog.streams().get(known.id.index()).is_none())
+    })
+}
+
+/// Admits a stream that is about to run, and makes sure of its sources' buffers. Returns its parity.
+fn reserve<'a>(
+    store: &mut Store,
+    name: &Name,
+    options: &StreamOptions,
+    kinds: impl Iterator<Item = &'a SourceKind>,
+) -> Result<u8> {
+    store.devices.call_up_spares(&mut store.catalog, &mut store.effects);
+    if options.reserves() || options.parity.is_some() {
+        store.admit(options)?;
+    }
+    let parity = options.parity.unwrap_or(store.devices.settings().parity);
+    let least: usize = kinds.map(|kind| kind.buffers_min(parity.into())).sum();
+    store.sources.check_buffers(name, least.max(store.reservations.buffers_of(name.as_str())))?;
+    Ok(parity)
+}
+
+/// Gives a new source its links once a checkpoint has recorded its stream and leased it slots.
+pub(super) fn hand_over(store: &mut Store, links: SourceLinks, reply: Reply<SourceLinks>) {
+    store.effects.replan = true;
+    let ticket = store.checkpointer.want_both_copies();
+    store.after(None, Some(ticket), Then::HandOver(links, reply));
+}
+
+/// Answers when a writer's elements are durable. A writer that has closed waits for its index first.
+impl Request for WriterSync {
+    type Answer = ();
+
+    fn serve(self, store: &mut Store, now: Now, reply: Reply<()>) {
+        let (stream, index) = (self.stream, self.stream.index());
+        store.catch_up(stream, now);
+        if self.is_final
+            && !stream.is_index()
+            && store.catch_up(index, now).is_none()
+            && store.sources.of(index).is_some()
+        {
+            let live = store.live(index);
+            let data = ElementsBefore { stream: index, end: live.sealed_end() };
+            if live.stored().record.acknowledged < data.end {
+                return store.after(Some(data), None, Then::SyncData(self, reply));
+            }
+        }
+        let data = ElementsBefore { stream, end: self.elements.end };
+        store.after(Some(data), None, Then::Acknowledge(self, reply));
+    }
+}
+
+/// Ends a [`WriterSync`] whose barrier has been passed with `result`.
+pub(in crate::store) fn acknowledge(
+    store: &mut Store,
+    WriterSync { stream, elements, is_final }: WriterSync,
+    result: Result<()>,
+    reply: Reply<()>,
+    now: Now,
+) {
+    let result =
+        result.and_then(|()| check_not_lost(&store.catalog, &store.devices, stream, elements));
+    if result.is_err() || !is_final {
+        return reply.send(result);
+    }
+    while store.retire_source(now) {}
+    let ticket = store.checkpointer.want();
+    store.after(None, Some(ticket), Then::Reply(reply));
+}
+
+/// Answers when all that every source has taken so far is durable.
+pub(crate) struct SyncAll;
+
+impl Request for SyncAll {
+    type Answer = ();
+
+    fn serve(self, store: &mut Store, now: Now, reply: Reply<()>) {
+        let ends = store.sources.indexes().map(|at| {
+            let stream = store.sources[at].stream();
+            let gauges = store.catch_up(stream, now);
+            ElementsBefore { stream, end: store.live(stream).with(gauges).end() }
+        });
+        let ends = ends.collect();
+        sync_each(store, ends, reply);
+    }
+}
+
+/// Waits for these elements, one stream after another.
+pub(in crate::store) fn sync_each(
+    store: &mut Store,
+    mut ends: Vec<ElementsBefore>,
+    reply: Reply<()>,
+) {
+    match ends.pop() {
+        None => reply.send(Ok(())),
+        next => store.after(next, None, Then::SyncNext(ends, reply)),
+    }
+}
+
+/// Frees all of a stream's chunks and ends its reservation, after closing its listener if it has one.
+pub(crate) struct RemoveStream(pub String);
+
+impl Request for RemoveStream {
+    type Answer = ();
+
+    fn serve(self, store: &mut Store, now: Now, reply: Reply<()>) {
+        let id = match self.check(store, now) {
+            Ok(id) => id,
+            Err(error) => return reply.send(Err(error)),
+        };
+        let Self(name) = self;
+        if let Some(source) = store.sources.of(id).or(store.sources.of(id.consolidated())) {
+            source.stop(error!(Closed, "{name} has been removed"));
+            let drained = ElementsBefore::source_ends(source.stream());
+            return store.after(Some(drained), None, Then::RemoveStream(name, reply));
+        }
+        let can_log = store.journal.can_log_removal(&store.catalog, &store.devices, id);
+        store.catalog.remove_stream(id);
+        if can_log {
+            store.journal.log_removal(id, reply, now.tick);
+            store.effects.begin_run = true;
+        } else {
+            store.commit(reply);
+        }
+        if store.reservations.named(&name).is_some() {
+            store.unreserve(&name);
+        }
+    }
+}
+
+impl RemoveStream {
+    /// Finds the stream, and refuses if a hold keeps it or a writer has it.
+    fn check(&self, store: &mut Store, now: Now) -> Result<StreamId> {
+        let Self(name) = self;
+        let id = store.catalog.streams().find(name)?.record.id;
+        if let Some(hold) = store.catalog.holds().of(id).next() {
+            bail!(Refused, "{name} is kept by hold {}; release that first", hold.record.name);
+        }
+        if store.sources.of(id).is_some_and(|source| matches!(source.kind(), SourceKind::Writer)) {
+            store.check_no_source(id, now)?;
+        }
+        Ok(id)
+    }
+}
