@@ -9,6 +9,7 @@ mod config;
 mod devices;
 mod encryption;
 mod export;
+mod features;
 mod formats;
 mod holds;
 mod old_pools;

@@ -5,6 +5,7 @@ mod catalog;
 mod crashes;
 mod encryption;
 mod faults;
+mod features;
 mod journal;
 mod objects;
 mod oracle;
