@@ -2,18 +2,6 @@
 
 mod support;
 
-// The command's own client of etcd, so that the peer is timed through the same code.
-#[path = "../tools/cli"]
-#[allow(dead_code)]
-mod cli {
-    pub mod failure;
-    pub mod tls;
-    pub mod cluster {
-        pub mod dial;
-        pub mod etcd;
-    }
-}
-
 use std::{
     fs,
     io::{Read, Write},
@@ -24,13 +12,8 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use cli::{
-    cluster::{
-        self,
-        etcd::{Change, Etcd},
-    },
-    failure, tls,
-};
+// The command's own client of etcd, so that the peer is timed through the same code.
+use forebay_cluster::etcd::{Change, Etcd};
 use forebay_config::Config;
 use forebay_engine::Timestamp;
 use serde_json::{Value, json};

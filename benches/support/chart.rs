@@ -5,7 +5,7 @@
 
 #![allow(dead_code)]
 
-#[path = "../../tools/cli/plot.rs"]
+#[path = "../../tools/cli/src/output/plot.rs"]
 mod plot;
 
 use std::{fs, path::Path};

@@ -2,15 +2,11 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-/// The command has no library, so its parser is compiled here too.
-#[path = "../../tools/cli/timed.rs"]
-mod timed;
-
 use std::{fmt::Debug, fmt::Display, str::FromStr};
 
 use forebay_config::{Config, Url, units};
 use forebay_engine::{Endpoint, Format, Timestamp, When, fuzzing, hardware::Address};
-use timed::Record;
+use forebay_service::timed::Record;
 
 forebay_fuzz::target!(check, seeds);
 

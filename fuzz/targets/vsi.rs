@@ -2,8 +2,8 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-/// The command has no library, so its parsers are compiled here too.
-#[path = "../../tools/cli/vsi"]
+/// The server's parsers are private, so they are compiled here too.
+#[path = "../../tools/server/src/vsi"]
 #[allow(dead_code)]
 mod vsi {
     pub mod mode;

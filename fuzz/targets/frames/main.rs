@@ -4,9 +4,6 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-/// The command has no library, so its writer is compiled here too.
-#[path = "../../../tools/cli/pcapng.rs"]
-mod pcapng;
 mod seeds;
 
 use std::sync::LazyLock;
@@ -16,6 +13,7 @@ use forebay_engine::{
     fuzzing::frames::{Split, datagram, split},
 };
 use forebay_fuzz::layout;
+use forebay_service::pcapng;
 
 forebay_fuzz::target!(check, seeds::all);
 

@@ -1,0 +1,167 @@
+//! Requests to the nodes' `/peer` routes, each on a connection of its own.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use axum::body::{Body, Bytes, to_bytes};
+use forebay_config::Url;
+use forebay_service::Result;
+use hyper::{Method, Request, StatusCode, client::conn::http1, header};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::time::timeout;
+
+use crate::{
+    dial::{Dialer, Waiter, cause, silence},
+    registration::Registration,
+};
+
+/// Has the identity of the pool that a request is meant for.
+pub const POOL_HEADER: &str = "forebay-pool";
+const PATIENCE: Duration = Duration::from_secs(10);
+const ANSWER_BYTES_MAX: usize = 256 << 20;
+
+/// A route, and its argument in JSON.
+#[derive(Clone)]
+pub struct Call {
+    method: Method,
+    path: String,
+    body: Bytes,
+    patience: Duration,
+}
+
+impl Call {
+    pub fn get(route: &str) -> Self {
+        Self {
+            method: Method::GET,
+            path: format!("/peer/{route}"),
+            body: Bytes::new(),
+            patience: PATIENCE,
+        }
+    }
+
+    pub fn post(route: &str) -> Self {
+        Self { method: Method::POST, ..Self::get(route) }
+    }
+
+    pub fn with(self, argument: &impl Serialize) -> Self {
+        Self {
+            body: serde_json::to_vec(argument).expect("arguments are plain data").into(),
+            ..self
+        }
+    }
+
+    pub fn within(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+}
+
+pub enum Miss {
+    /// The request was not sent.
+    Unreached(String),
+    /// It may have been carried out.
+    Unanswered(String),
+    Refused(StatusCode, String),
+}
+
+impl fmt::Display for Miss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Self::Unreached(why) | Self::Unanswered(why) | Self::Refused(_, why)) = self;
+        f.write_str(why)
+    }
+}
+
+#[derive(Clone)]
+pub struct Peers {
+    dialer: Dialer,
+    token: Option<String>,
+    pub waiter: Arc<Waiter>,
+}
+
+impl Peers {
+    pub fn new(config: &Arc<forebay_config::Cluster>) -> Result<Self> {
+        let (dialer, token) = (Dialer::new(config, "http/1.1")?, config.token.clone());
+        Ok(Self { dialer, token, waiter: Waiter::new()?.into() })
+    }
+
+    pub fn ask<T: DeserializeOwned>(
+        &self,
+        registration: &Registration,
+        call: &Call,
+    ) -> Result<T, Miss> {
+        self.ask_all(std::slice::from_ref(registration), call).remove(0)
+    }
+
+    pub fn ask_all<T: DeserializeOwned>(
+        &self,
+        registrations: &[Registration],
+        call: &Call,
+    ) -> Vec<Result<T, Miss>> {
+        let ask = |registration: &Registration| {
+            let (peers, registration, call) = (self.clone(), registration.clone(), call.clone());
+            async move {
+                let whole =
+                    async { read(peers.open(&registration, &call).await?, &registration).await };
+                let silent = |_| unanswered(&registration, silence(call.patience));
+                timeout(call.patience, whole).await.map_err(silent)?
+            }
+        };
+        let parse = |(json, registration): (Result<Bytes, Miss>, &Registration)| {
+            serde_json::from_slice(&json?).map_err(|why| {
+                unanswered(registration, format!("its answer makes no sense: {why}"))
+            })
+        };
+        self.waiter
+            .wait_for_all(registrations.iter().map(ask))
+            .into_iter()
+            .zip(registrations)
+            .map(parse)
+            .collect()
+    }
+
+    /// Returns the answer as it comes.
+    pub async fn open(&self, registration: &Registration, call: &Call) -> Result<Body, Miss> {
+        let unreached = |why: &dyn fmt::Display| {
+            Miss::Unreached(format!("{} cannot be reached: {why}", registration.url))
+        };
+        let url: Url = registration.url.parse().map_err(|why| unreached(&why))?;
+        let mut request = Request::builder()
+            .method(&call.method)
+            .uri(&call.path)
+            .header(header::HOST, url.authority())
+            .header(POOL_HEADER, &registration.pool);
+        if let Some(token) = &self.token {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
+        }
+        let request = request.body(Body::from(call.body.clone())).map_err(|why| unreached(&why))?;
+        let socket = self.dialer.dial(&url).await.map_err(|why| unreached(&why))?;
+        let (mut sender, connection) =
+            http1::handshake(socket).await.map_err(|why| unreached(&why))?;
+        tokio::spawn(connection);
+        let response = timeout(call.patience, sender.send_request(request)).await;
+        let response = response.map_err(|_| unanswered(registration, silence(call.patience)))?;
+        let response = response.map_err(|why| unanswered(registration, cause(&why)))?;
+        let (status, body) = (response.status(), Body::new(response.into_body()));
+        if status.is_success() {
+            return Ok(body);
+        }
+        let problem =
+            timeout(call.patience, read(body, registration)).await.ok().and_then(Result::ok);
+        let problem =
+            problem.and_then(|json| serde_json::from_slice::<serde_json::Value>(&json).ok());
+        Err(match problem.as_ref().and_then(|problem| problem["error"].as_str()) {
+            Some(_) if status == StatusCode::UNAUTHORIZED => Miss::Refused(
+                status,
+                "it needs the cluster's `token`, which this config lacks or has wrong".into(),
+            ),
+            Some(why) => Miss::Refused(status, why.into()),
+            None => unreached(&format_args!("something else is there, and says {status}")),
+        })
+    }
+}
+
+async fn read(body: Body, registration: &Registration) -> Result<Bytes, Miss> {
+    to_bytes(body, ANSWER_BYTES_MAX).await.map_err(|why| unanswered(registration, cause(&why)))
+}
+
+fn unanswered(registration: &Registration, why: String) -> Miss {
+    Miss::Unanswered(format!("{} was asked, but {why}", registration.url))
+}

@@ -1,0 +1,278 @@
+//! Streams an export. It is the command's own, writing to a socket, so a slow client keeps no buffer.
+
+use std::{
+    fs::File,
+    io,
+    ops::Range,
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    sync::{Arc, Mutex},
+    thread,
+    time::Duration,
+};
+
+use axum::{
+    body::{Body, Bytes},
+    extract::{Path, Query, rejection::QueryRejection},
+    http::{HeaderMap, StatusCode, header, response::Builder},
+    response::Response,
+};
+use forebay_engine::{Format, Gap, GapKind, Reader, Selection, When, upkeep::give_way};
+use forebay_service::{
+    Console, Doing, Exported, Progress, Result, export_name, export_to, is_relative, lock,
+};
+use futures_util::stream;
+use rustix::net::{RecvFlags, recv};
+use serde::Deserialize;
+use tokio::{
+    io::AsyncReadExt,
+    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
+    time::timeout,
+};
+
+use super::{
+    problem::{Problem, Reply},
+    routes::{Name, Shared, ask},
+};
+
+pub const EXPORTS_MAX: usize = 16;
+const PIECE_BYTES: usize = 256 << 10;
+const HEAD_DELAY_MAX: Duration = Duration::from_millis(250);
+const GAPS_SHOWN: usize = 32;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Terms {
+    from: Option<String>,
+    to: Option<String>,
+    #[serde(rename = "where")]
+    query: Option<String>,
+    hold: Option<String>,
+    #[serde(default)]
+    follow: bool,
+}
+
+impl Terms {
+    /// The selection, and whether it is to be followed.
+    pub fn select(self, stream: &str) -> Reply<(Selection, bool)> {
+        let mut selection = Selection::stream(stream);
+        let when = |text: Option<String>| text.map(|text| text.parse::<When>()).transpose();
+        (selection.from, selection.to, selection.query, selection.hold) =
+            (when(self.from)?, when(self.to)?, self.query, self.hold);
+        Ok((selection, self.follow))
+    }
+}
+
+type Gaps = Arc<Mutex<Vec<Gap>>>;
+
+struct Outlet {
+    socket: UnixStream,
+    gaps: Gaps,
+}
+
+impl Console for Outlet {
+    fn data(&mut self) -> Result<File> {
+        self.socket
+            .try_clone()
+            .map(|socket| OwnedFd::from(socket).into())
+            .doing("cannot start the export")
+    }
+}
+
+impl Progress for Outlet {
+    fn progress(&mut self, _: u64, _: Option<u64>) -> bool {
+        recv(&self.socket, &mut [0], RecvFlags::DONTWAIT).is_err()
+    }
+
+    fn gap(&mut self, gap: Gap) {
+        lock(&self.gaps).push(gap);
+    }
+}
+
+/// The client's end of an export. Dropping it ends that.
+pub struct Export {
+    socket: tokio::net::UnixStream,
+    gaps: Gaps,
+    outcome: oneshot::Receiver<Result<Exported>>,
+}
+
+impl Export {
+    pub fn start(
+        copy: impl FnOnce(&mut dyn Console) -> Result<Exported> + Send + 'static,
+    ) -> io::Result<Self> {
+        let ((near, far), gaps, (done, outcome)) =
+            (UnixStream::pair()?, Gaps::default(), oneshot::channel());
+        near.set_nonblocking(true).and_then(|()| far.set_nonblocking(true))?;
+        let mut outlet = Outlet { socket: far, gaps: gaps.clone() };
+        thread::Builder::new().name("forebay-export".into()).spawn(move || {
+            give_way();
+            let _ = done.send(copy(&mut outlet));
+        })?;
+        Ok(Self { socket: tokio::net::UnixStream::from_std(near)?, gaps, outcome })
+    }
+
+    fn gaps(&self) -> Vec<Gap> {
+        lock(&self.gaps).clone()
+    }
+
+    async fn end(&mut self) -> Result<Exported> {
+        (&mut self.outcome).await.expect("a panic ends the process")
+    }
+
+    /// Waits for the first byte, so that the head can name the gaps before that. A `range` comes with all of its gaps.
+    pub async fn respond(
+        self,
+        head: Builder,
+        delay_max: Duration,
+        range: Option<(Range<u64>, Vec<Gap>)>,
+        place: OwnedSemaphorePermit,
+    ) -> Response {
+        let _ = timeout(delay_max, self.socket.readable()).await;
+        let (wanted, told) = range.unwrap_or_else(|| (0..u64::MAX, self.gaps()));
+        let shown = serde_json::to_string(&told[..told.len().min(GAPS_SHOWN)])
+            .expect("gaps are plain data");
+        let head = head.header("forebay-gap-count", told.len()).header("forebay-gaps", shown);
+        let sending = Sending { export: self, wanted, read: 0, told, _place: place };
+        head.body(Body::from_stream(stream::try_unfold(sending, Sending::next)))
+            .expect("its head is sound")
+    }
+}
+
+pub fn take_place(places: &Arc<Semaphore>, count: usize) -> Reply<OwnedSemaphorePermit> {
+    places.clone().try_acquire_owned().map_err(|_| {
+        Problem::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            format_args!("{count} exports are under way; try again"),
+        )
+    })
+}
+
+pub fn head(name: &str, format: Format, is_unfinished: bool) -> Builder {
+    let disposition = format!("attachment; filename=\"{}\"", export_name(name, format));
+    Response::builder()
+        .header(header::CONTENT_TYPE, "application/octet-stream")
+        .header(header::CONTENT_DISPOSITION, disposition)
+        .header("forebay-unfinished", is_unfinished.to_string())
+}
+
+/// What is still to be sent.
+struct Sending {
+    export: Export,
+    /// The bytes of the export that are wanted, and how many have been read.
+    wanted: Range<u64>,
+    read: u64,
+    /// The gaps that the head has named.
+    told: Vec<Gap>,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Sending {
+    /// A gap that the head did not name breaks the connection, so that nobody takes the body for whole. In
+    /// a range it would also shift the bytes, and so does that at once.
+    async fn next(mut self) -> io::Result<Option<(Bytes, Self)>> {
+        let is_range = self.wanted.end != u64::MAX;
+        while self.read < self.wanted.end {
+            let mut piece = Vec::with_capacity(PIECE_BYTES);
+            let len = self.export.socket.read_buf(&mut piece).await? as u64;
+            if (len == 0 || is_range) && !self.told.starts_with(&self.export.gaps()) {
+                return Err(io::Error::other(
+                    "part of the selection was lost while it was being sent",
+                ));
+            } else if len == 0 {
+                let is_whole = self.export.end().await.is_ok() && !is_range;
+                return if is_whole {
+                    Ok(None)
+                } else {
+                    Err(io::Error::other("the export failed"))
+                };
+            }
+            let start = self.read;
+            self.read += len;
+            let [from, to] = [self.wanted.start, self.wanted.end]
+                .map(|edge| edge.saturating_sub(start).min(len) as usize);
+            if from < to {
+                return Ok(Some((Bytes::from(piece).slice(from..to), self)));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// The first and the last byte of a single range. Any other `Range` is ignored, as HTTP allows.
+fn range(headers: &HeaderMap) -> Option<[Option<u64>; 2]> {
+    let (first, last) =
+        headers.get(header::RANGE)?.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
+    let number =
+        |text: &str| if text.is_empty() { Some(None) } else { text.parse().ok().map(Some) };
+    let (first, last) = (number(first.trim())?, number(last.trim())?);
+    let is_sound = first.zip(last).map_or(first != last, |(first, last)| first <= last);
+    (is_sound && !headers.contains_key(header::IF_RANGE)).then_some([first, last])
+}
+
+/// `GET /v1/streams/NAME/data`.
+pub async fn export(
+    api: Shared,
+    name: Name,
+    terms: Result<Query<Terms>, QueryRejection>,
+    headers: HeaderMap,
+) -> Reply<Response> {
+    let (Path(name), Query(terms)) = (name?, terms?);
+    let place = take_place(&api.exports, EXPORTS_MAX)?;
+    let (selection, follows) = terms.select(&name)?;
+    // A range is honoured only if the selection's start is fixed. Otherwise the same offset would mean
+    // other bytes in the next request.
+    let is_held = selection.hold.is_some();
+    let is_fixed = !follows && !is_relative(&selection) && (is_held || selection.from.is_some());
+    let range = range(&headers).filter(|_| is_fixed);
+    let (measured, reader) = ask(&api, move |service| {
+        let measured = range.map(|_| service.select(selection.clone(), false)).transpose()?;
+        Ok((measured, service.select(selection, follows)?))
+    })
+    .await?;
+
+    let mut response = head(&name, reader.format(), !follows && reader.is_unfinished())
+        .header(header::ACCEPT_RANGES, "bytes");
+    let mut part = None;
+    if let Some((range, measured)) = range.zip(measured) {
+        let (total, gaps) = measure(measured).await?;
+        if !is_held && gaps.iter().any(|gap| gap.kind == GapKind::Expired) {
+            let why = "the selection's start has expired, so its bytes have shifted; hold it, and ask for ranges of the hold";
+            return Err(Problem::new(StatusCode::CONFLICT, why));
+        }
+        let wanted = match range {
+            [Some(first), last] => {
+                first..last.map_or(total, |last| total.min(last.saturating_add(1)))
+            }
+            [None, suffix] => total.saturating_sub(suffix.unwrap_or(0))..total,
+        };
+        if wanted.is_empty() {
+            return Ok(unsatisfiable(total));
+        }
+        response = partial(response, &wanted, total);
+        part = Some((wanted, gaps));
+    }
+    let export = Export::start(move |console| forebay_service::export(reader, follows, console));
+    Ok(export
+        .doing("cannot start the export")?
+        .respond(response, HEAD_DELAY_MAX, part, place)
+        .await)
+}
+
+/// Runs a whole export and discards its bytes, to learn its exact size and its gaps.
+async fn measure(reader: Reader) -> Result<(u64, Vec<Gap>)> {
+    let export = Export::start(|console| export_to(reader, &mut io::sink(), console));
+    let mut export = export.doing("cannot start the export")?;
+    Ok((export.end().await?.bytes, export.gaps()))
+}
+
+fn partial(head: Builder, wanted: &Range<u64>, total: u64) -> Builder {
+    head.status(StatusCode::PARTIAL_CONTENT)
+        .header(header::CONTENT_RANGE, format!("bytes {}-{}/{total}", wanted.start, wanted.end - 1))
+        .header(header::CONTENT_LENGTH, wanted.end - wanted.start)
+}
+
+fn unsatisfiable(total: u64) -> Response {
+    let head = Response::builder()
+        .status(StatusCode::RANGE_NOT_SATISFIABLE)
+        .header(header::CONTENT_RANGE, format!("bytes */{total}"));
+    head.body(Body::empty()).expect("its head is sound")
+}

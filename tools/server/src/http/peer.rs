@@ -1,0 +1,114 @@
+//! What one node asks of another. These routes are not for users, and their arguments are JSON in the body.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Extension, Json, Router,
+    body::Body,
+    extract::{Request, State},
+    http::StatusCode,
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::{MethodFilter, MethodRouter, get, on},
+};
+use forebay_cluster::{HoldSpec, POOL_HEADER};
+use forebay_config::Http;
+use forebay_engine::{ErrorKind, Selection};
+use forebay_service::{Doing, Result, Service, export_timed};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::Semaphore;
+
+use super::{
+    Connection, access, data,
+    problem::{Problem, Reply},
+    routes::{blocking, read_json},
+};
+use crate::agent::Agent;
+
+/// An export of a hold takes one for each of its streams.
+const FEEDS_MAX: usize = 256;
+
+struct Node {
+    service: Arc<Service>,
+    agent: Arc<Agent>,
+    feeds: Arc<Semaphore>,
+}
+
+pub fn router(service: Arc<Service>, agent: Arc<Agent>, config: &Http) -> Router {
+    // On loopback, other routes may need no token at all.
+    let mut config = config.clone();
+    config
+        .control_tokens
+        .extend(service.config().cluster.as_ref().and_then(|all| all.token.clone()));
+    let node = Arc::new(Node { service, agent, feeds: Arc::new(Semaphore::new(FEEDS_MAX)) });
+    let (reads, writes) = (MethodFilter::GET, MethodFilter::POST);
+    Router::new()
+        .route(
+            "/peer/card",
+            call(reads, |node, ()| node.agent.registration(&node.service.status()?)),
+        )
+        .route(
+            "/peer/status",
+            call(reads, |node, ()| {
+                let status = node.service.status()?;
+                Ok((node.agent.registration(&status)?, status))
+            }),
+        )
+        .route("/peer/find", call(reads, |node, selection| node.service.find_streams(&selection)))
+        .route("/peer/data", get(feed))
+        .route(
+            "/peer/hold",
+            call(writes, |node, (name, spec, is_in_etcd): (String, serde_json::Value, bool)| {
+                node.agent.hold_directly(HoldSpec::from_json(&name, spec)?, is_in_etcd)
+            }),
+        )
+        .route(
+            "/peer/release",
+            call(writes, |node, name: String| match node.service.release(&name) {
+                Err(failure) if failure.kind() == Some(ErrorKind::NotFound) => Ok(false),
+                released => released.map(|()| true),
+            }),
+        )
+        .route("/peer/stream", call(writes, |node, table| node.agent.admit(table)))
+        .route_layer(middleware::from_fn_with_state(node.clone(), check_pool))
+        .route_layer(middleware::from_fn_with_state(Arc::new(config), access::guard))
+        .with_state(node)
+}
+
+fn call<Q, A>(method: MethodFilter, work: fn(&Node, Q) -> Result<A>) -> MethodRouter<Arc<Node>>
+where
+    Q: DeserializeOwned + Send + 'static,
+    A: Serialize + Send + 'static,
+{
+    on(method, async move |State(node): State<Arc<Node>>, body: Body| {
+        let argument = read_json(body).await?;
+        blocking(move || Ok(Json(work(&node, argument)?))).await
+    })
+}
+
+async fn check_pool(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
+    match request.headers().get(POOL_HEADER).is_some_and(|pool| *pool == node.agent.pool_id()) {
+        true => next.run(request).await,
+        false => {
+            Problem::new(StatusCode::MISDIRECTED_REQUEST, "another node answers at its address")
+                .into_response()
+        }
+    }
+}
+
+async fn feed(
+    State(node): State<Arc<Node>>,
+    Extension(connection): Extension<Connection>,
+    body: Body,
+) -> Reply<Response> {
+    let (selection, follows): (Selection, bool) = read_json(body).await?;
+    let place = data::take_place(&node.feeds, FEEDS_MAX)?;
+    let reader = blocking(move || Ok(node.service.select(selection, follows)?)).await?;
+    // A merge takes nothing from here for as long as other nodes have earlier elements.
+    connection.wait_for_ever();
+    let export = data::Export::start(move |console| export_timed(reader, follows, console));
+    Ok(export
+        .doing("cannot start the export")?
+        .respond(Response::builder(), Duration::ZERO, None, place)
+        .await)
+}

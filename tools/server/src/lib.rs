@@ -1,0 +1,118 @@
+//! The daemon behind `forebay serve`. It captures the config's streams, and offers one [`Service`]
+//! through four front ends: the command's socket, HTTP, VSI-S and the cluster agent.
+//!
+//! A front end speaks its protocol and leaves the pool to `forebay-service`, which keeps it private.
+//!
+//! This crate may import `forebay-cluster`, `forebay-client` and `forebay-service`.
+
+mod agent;
+mod http;
+mod socket;
+mod systemd;
+mod vsi;
+
+use std::{path::Path, sync::Arc, thread, time::Duration};
+
+use bytesize::ByteSize;
+use forebay_client::Socket;
+use forebay_cluster::Cluster;
+use forebay_config::Config;
+use forebay_engine::upkeep::give_way;
+use forebay_service::{Doing, DumpScheduler, Failure, Host, Result, Service, describe, spawn};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::{
+    consts::{SIGHUP, SIGINT, SIGTERM},
+    iterator::Signals,
+};
+
+use crate::agent::Agent;
+
+const DUMP_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Serves the pool until SIGINT or SIGTERM. SIGHUP reloads the config from `config_path`.
+pub fn serve(config_path: &Path, config: &Config) -> Result<()> {
+    let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM]).doing("cannot catch signals")?;
+    let socket = Socket::beside(config_path);
+    if socket.connect()?.is_some() {
+        return Err(Failure::new(format_args!(
+            "the pool is in use by the server at {}",
+            socket.path().display()
+        )));
+    }
+    let cluster = config.cluster.as_ref().map(|table| Cluster::new(table, config_path));
+    let cluster = cluster.transpose()?.map(Arc::new);
+    raise_descriptor_limit();
+    let service = Arc::new(Service::open(config.clone(), Host::system(config_path))?);
+    service.start_streams()?;
+    let opened = service.status()?;
+    for device in &opened.devices {
+        device.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", device.path));
+    }
+    let listener = socket.listen()?;
+    start_upkeep(&service)?;
+    socket::start(&service, listener)?;
+    let agent = start_http(&service, cluster)?;
+    config.vsi.iter().try_for_each(|config| vsi::start(&service, config))?;
+    tracing::info!(
+        "ready: a ring of {}, and {}",
+        ByteSize(opened.capacity_bytes),
+        describe::buffers(&opened)
+    );
+
+    systemd::notify("READY=1");
+    while signals.forever().next() == Some(SIGHUP) {
+        if let Err(failure) = service.reload() {
+            tracing::error!("the config was not reloaded: {failure}");
+        }
+    }
+    systemd::notify("STOPPING=1");
+    socket.remove();
+    let closed = service.close();
+    agent.inspect(|agent| agent.leave());
+    closed?;
+    tracing::info!("stopped; everything that was captured is on the devices");
+    Ok(())
+}
+
+/// Each export to another node takes several descriptors, so the default soft limit is too low.
+fn raise_descriptor_limit() {
+    let files = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files });
+}
+
+/// Starts the background threads, which run until the process ends.
+fn start_upkeep(service: &Arc<Service>) -> Result<()> {
+    fn sleep(pause: Duration) -> bool {
+        thread::sleep(pause);
+        true
+    }
+    let start = |name, work: fn(&Service)| {
+        let service = service.clone();
+        spawn(name, move || work(&service))
+    };
+    start("rebuild", |service| service.keep_rebuilt(sleep))?;
+    start("tidy", |service| service.keep_tidy(sleep))?;
+    start("dump", write_dumps)?;
+    start("watchdog", systemd::feed_watchdog)
+}
+
+fn write_dumps(service: &Service) {
+    give_way();
+    let mut scheduler = DumpScheduler::default();
+    loop {
+        scheduler.poll(service);
+        thread::sleep(DUMP_INTERVAL);
+    }
+}
+
+/// Starts HTTP, and then the agent if the server is a node, since other nodes reach it over HTTP.
+fn start_http(service: &Arc<Service>, cluster: Option<Arc<Cluster>>) -> Result<Option<Arc<Agent>>> {
+    let Some(config) = &service.config().http else { return Ok(None) };
+    let node =
+        cluster.as_ref().and_then(|cluster| Some((cluster.config().node.as_ref()?, cluster)));
+    let agent =
+        node.map(|(node, cluster)| Agent::new(node, service, cluster)).transpose()?.map(Arc::new);
+    let address = http::start(service, config, cluster, agent.clone())?;
+    agent.iter().try_for_each(|agent| agent.start(address))?;
+    Ok(agent)
+}

@@ -1,0 +1,28 @@
+//! The caller's side of a long request: where its data comes from or goes, and who hears of progress.
+
+use std::fs::File;
+
+use forebay_engine::Gap;
+
+use crate::Result;
+
+/// Hears how a long request is going, and can cancel it.
+pub trait Progress {
+    /// Reports `done` units of work out of `total`. Returns false to cancel the request.
+    fn progress(&mut self, done: u64, total: Option<u64>) -> bool;
+
+    /// Reports a part of the selection that is lost or expired.
+    fn gap(&mut self, gap: Gap);
+
+    /// Reports a gap in an export that merges several streams. `source` names the node and the stream.
+    fn gap_on(&mut self, _source: &str, gap: Gap) {
+        self.gap(gap);
+    }
+}
+
+/// A [`Progress`] that also supplies the request's input or output.
+pub trait Console: Progress {
+    /// Opens the input or output. The service calls this only after it has checked the request, so a
+    /// mistyped export does not truncate its output file.
+    fn data(&mut self) -> Result<File>;
+}
