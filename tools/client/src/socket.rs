@@ -10,9 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use forebay_service::{Doing, Result};
-
-use crate::Connection;
+use crate::{Connection, Doing, Result};
 
 /// The kernel limits a socket's address to 108 bytes. A longer path is reached through `/proc`.
 const PATH_BYTES_MAX: usize = 100;

@@ -13,24 +13,25 @@ use std::{
 };
 
 use forebay_engine::Gap;
-use forebay_service::{Answer, Result};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 use serde::{Deserialize, Serialize};
 
+use crate::Result;
+
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// A line from the server.
+/// A line from the server. `A` is the type of the request's answer.
 #[derive(Serialize, Deserialize)]
-pub enum Event {
+pub enum Event<A> {
     /// Asks for the request's input or output. The client replies with [`send_file`].
     NeedData,
     /// Work done, and the total if it is known.
     Progress(u64, Option<u64>),
     Gap(Gap),
-    End(Result<Answer>),
+    End(Result<A>),
 }
 
 /// Sends one line of JSON.

@@ -9,10 +9,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use forebay_client::wire::{self, Event};
+use forebay_client::wire;
 use forebay_engine::{Gap, upkeep::give_way};
 use forebay_service::{Answer, Console, Doing, Failure, Progress, Request, Result, Service, spawn};
 use rustix::net::{RecvFlags, recv};
+
+type Event = wire::Event<Answer>;
 
 /// The most commands that are answered at once. Each has a thread.
 const REQUESTS_MAX: usize = 256;

@@ -8,15 +8,14 @@
 //! simulation can supply its own. Exports, replays and benchmarks pace real descriptors, and use the
 //! machine's clock directly.
 //!
-//! This crate may import the engine and the config, and no other crate under `tools/`.
+//! Of the crates under `tools/`, this one may import only `forebay-client`, whose error and progress
+//! types it re-exports.
 
 mod append;
 pub mod bench;
-mod console;
 pub mod describe;
 mod dump;
 mod export;
-mod failure;
 mod hold;
 mod host;
 mod read;
@@ -29,12 +28,9 @@ mod testing;
 mod threads;
 
 pub use append::{Appended, require_raw};
-pub use console::{Console, Progress};
 pub use dump::{Dump, DumpDirectory, DumpScheduler, DumpState, DumpedFile, export_name};
-pub use export::{
-    Exported, INTERRUPTED, UNWRITABLE, export, export_timed, export_to, pcapng, timed,
-};
-pub use failure::{Doing, Exit, Failure, Result};
+pub use export::{Exported, INTERRUPTED, export, export_timed, export_to, pcapng, timed};
+pub use forebay_client::{Console, Doing, Exit, Failure, Progress, Result, UNWRITABLE};
 pub use hold::{
     Dispersion, Held, HoldRequest, HoldTerms, Trigger, fix_times, is_relative,
     is_within_retry_window,

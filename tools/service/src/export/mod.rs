@@ -17,7 +17,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::{Deserialize, Serialize};
 
 use self::{pcapng::Pcapng, timed::Record};
-use crate::{Console, Doing, Failure, Progress, Result};
+use crate::{Console, Doing, Failure, Progress, Result, UNWRITABLE};
 
 /// An output that takes nothing for this long counts as stalled.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -26,7 +26,6 @@ const PIECE_BYTES: usize = 256 << 10;
 /// A timed export that has sent nothing for this long sends an idle record, to show that it is alive.
 const IDLE_INTERVAL: Duration = Duration::from_millis(250);
 pub const INTERRUPTED: &str = "the export was interrupted before its end";
-pub const UNWRITABLE: &str = "the export is incomplete, because its output cannot be written";
 
 /// What an export or a replay sent.
 #[derive(Default, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use forebay_engine::{Pages, PoolOptions, Status, hardware::Address};
-use forebay_service::{Exit, Request, Result};
+use forebay_service::{Answer, Exit, Request, Result};
 
 use self::{
     checks::{Finding, Needs, Verdict},
@@ -61,7 +61,7 @@ fn needs(site: Option<&Site>, args: &Args) -> Result<Needs> {
     };
     if let Some(server) = site.map(|site| site.socket().connect()).transpose()?.flatten() {
         let status: Status =
-            server.ask(&Request::Status, &mut Terminal::new(Data::None))?.try_into()?;
+            server.ask::<Answer>(&Request::Status, &mut Terminal::new(Data::None))?.try_into()?;
         (needs.memory_bytes, needs.has_hugepages) =
             (status.memory_bytes, status.hugepages == Pages::Reserved);
         needs.cores = status.reactors.iter().filter_map(|reactor| reactor.core).collect();

@@ -51,7 +51,7 @@ impl Failure {
     }
 
     /// The engine's refusal of an element that is larger than a chunk.
-    pub(crate) fn too_large(error: forebay_engine::Error) -> Self {
+    pub fn too_large(error: forebay_engine::Error) -> Self {
         Self { is_too_large: true, ..error.into() }
     }
 

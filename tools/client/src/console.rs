@@ -6,6 +6,9 @@ use forebay_engine::Gap;
 
 use crate::Result;
 
+/// The start of the error when writing to a request's output fails.
+pub const UNWRITABLE: &str = "the export is incomplete, because its output cannot be written";
+
 /// Hears how a long request is going, and can cancel it.
 pub trait Progress {
     /// Reports `done` units of work out of `total`. Returns false to cancel the request.
