@@ -20,7 +20,7 @@ use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
 
 use crate::tls;
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -30,12 +30,14 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 pub struct Dialer {
     config: Arc<forebay_config::Cluster>,
     protocol: &'static str,
-    /// The machine's authorities take milliseconds to read, which a trigger with no TLS need not wait for.
+    /// Built on first use. Reading the machine's root certificates takes milliseconds, which a trigger
+    /// without TLS should not pay.
     tls: Arc<OnceLock<TlsConnector>>,
 }
 
 impl Dialer {
-    /// `protocol` is what TLS is to agree on. Files that the config names are checked now.
+    /// Makes a dialer, and checks the TLS files that the config names. `protocol` is the ALPN name to
+    /// offer.
     pub fn new(config: &Arc<forebay_config::Cluster>, protocol: &'static str) -> Result<Self> {
         let dialer = Self { config: config.clone(), protocol, tls: Arc::default() };
         if config.tls_ca.is_some() || config.tls.is_some() {
@@ -53,7 +55,8 @@ impl Dialer {
         Ok(self.tls.get_or_init(|| Arc::new(config).into()))
     }
 
-    /// A certificate that is not accepted is `InvalidData`.
+    /// Connects to `url`, with TLS if it asks for that. A rejected certificate is an `InvalidData`
+    /// error.
     pub async fn dial(&self, url: &Url) -> io::Result<TokioIo<Box<dyn Socket>>> {
         let connect = async {
             let socket = TcpStream::connect((url.host.as_str(), url.port)).await?;
@@ -65,13 +68,14 @@ impl Dialer {
             let connector = self.connector().map_err(|why| io::Error::other(why.to_string()))?;
             Ok(Box::new(connector.connect(name, socket).await?) as Box<dyn Socket>)
         };
-        let silence = || io::Error::new(io::ErrorKind::TimedOut, silence(PATIENCE));
-        timeout(PATIENCE, connect).await.map_err(|_| silence())?.map(TokioIo::new)
+        let too_slow = || io::Error::new(io::ErrorKind::TimedOut, timed_out(TIMEOUT));
+        timeout(TIMEOUT, connect).await.map_err(|_| too_slow())?.map(TokioIo::new)
     }
 }
 
-pub fn silence(patience: Duration) -> String {
-    format!("no answer within {patience:?}")
+/// The message for a timeout.
+pub fn timed_out(time_limit: Duration) -> String {
+    format!("no answer within {time_limit:?}")
 }
 
 /// The innermost cause, which is the one that means something to a user.
@@ -79,10 +83,10 @@ pub fn cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), cause)
 }
 
-/// Runs futures on the threads that wait for them.
-pub struct Waiter(Option<Runtime>);
+/// A Tokio runtime with no thread of its own: futures run on whichever thread waits for them.
+pub struct BlockingRuntime(Option<Runtime>);
 
-impl Waiter {
+impl BlockingRuntime {
     pub fn new() -> Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build();
         runtime.map(Some).map(Self).doing("cannot set up networking")
@@ -92,7 +96,7 @@ impl Waiter {
         self.0.as_ref().expect("it is taken only at the end").block_on(future)
     }
 
-    /// Runs them side by side.
+    /// Runs the futures concurrently, and returns their outputs in order.
     pub fn wait_for_all<F>(&self, futures: impl IntoIterator<Item = F>) -> Vec<F::Output>
     where
         F: Future<Output: Send> + Send + 'static,
@@ -107,8 +111,8 @@ impl Waiter {
     }
 }
 
-/// A name that is still being looked up is not waited for.
-impl Drop for Waiter {
+/// Shuts the runtime down without waiting for DNS lookups that are still running.
+impl Drop for BlockingRuntime {
     fn drop(&mut self) {
         self.0.take().into_iter().for_each(Runtime::shutdown_background);
     }

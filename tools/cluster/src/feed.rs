@@ -1,4 +1,4 @@
-//! One stream's timed export, as it comes from its node.
+//! A feed: one stream's timed export, received from its node and split into records.
 
 use std::time::Duration;
 
@@ -10,10 +10,11 @@ use tokio::{
     time::timeout,
 };
 
-use crate::dial::{cause, silence};
+use crate::dial::{cause, timed_out};
 
-/// A node with nothing to send says so several times a second, unless it is waiting for a disk.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long a feed may be silent. An idle node sends a record several times a second, unless it is
+/// waiting for a disk.
+const TIMEOUT: Duration = Duration::from_secs(20);
 const PIECES_AHEAD: usize = 4;
 
 /// Whole records, or why there are no more.
@@ -21,13 +22,15 @@ type Piece = Result<Bytes, String>;
 
 pub struct Feed {
     pieces: Receiver<Piece>,
-    /// What is left of the last of them.
+    /// The piece that is being read.
     records: Bytes,
+    /// How many bytes of `records` have been consumed.
     read: usize,
 }
 
 impl Feed {
-    /// The future brings the records, for as long as it is run and the feed is kept.
+    /// Returns the feed, and a future that fills it. The caller must run the future, which ends when
+    /// the body ends or the feed is dropped.
     pub fn new(body: Body) -> (Self, impl Future<Output = ()> + Send) {
         let (sender, pieces) = mpsc::channel(PIECES_AHEAD);
         let pump = async move {
@@ -56,15 +59,16 @@ impl Feed {
     }
 }
 
-/// Only a record that lies across two of HTTP's pieces is copied.
+/// Sends the body on in pieces of whole records, and returns why it stopped. Only a record that spans
+/// two HTTP chunks is copied.
 async fn pump(body: Body, sender: &Sender<Piece>) -> String {
     let (mut pieces, mut begun) = (body.into_data_stream(), Vec::new());
     while !sender.is_closed() {
-        let mut piece = match timeout(PATIENCE, pieces.next()).await {
+        let mut piece = match timeout(TIMEOUT, pieces.next()).await {
             Ok(Some(Ok(piece))) => piece,
             Ok(Some(Err(error))) => return cause(&error),
             Ok(None) => return "it hung up".into(),
-            Err(_) => return silence(PATIENCE),
+            Err(_) => return timed_out(TIMEOUT),
         };
         while !begun.is_empty() && !piece.is_empty() {
             begun.extend_from_slice(&piece.split_to(Record::lack(&begun).min(piece.len())));
@@ -89,7 +93,7 @@ mod tests {
     use forebay_engine::Timestamp;
 
     use super::*;
-    use crate::dial::Waiter;
+    use crate::dial::BlockingRuntime;
 
     #[test]
     fn records_come_whole_however_they_were_cut_and_a_torn_one_never_comes() {
@@ -107,7 +111,7 @@ mod tests {
             let pieces: Vec<_> =
                 bytes.chunks(len).map(|piece| Ok::<_, String>(piece.to_vec())).collect();
             let (mut feed, pump) = Feed::new(Body::from_stream(futures_util::stream::iter(pieces)));
-            std::thread::spawn(|| Waiter::new().unwrap().wait(pump));
+            std::thread::spawn(|| BlockingRuntime::new().unwrap().wait(pump));
             for record in &records[..3] {
                 assert_eq!(feed.peek().as_ref(), Ok(record), "in pieces of {len}");
                 feed.skip();

@@ -18,11 +18,13 @@ use crate::{
     spec::HoldSpec,
 };
 
-/// For a node that has its lease. A hold by query takes as long as its search.
-const PATIENCE: Duration = Duration::from_secs(15);
+/// How long to wait for a registered node's report. A hold by query takes as long as its search.
+const TIMEOUT: Duration = Duration::from_secs(15);
 
-const ABSENT_PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait for a node that has lost its lease, when it is asked directly.
+const ABSENT_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// A cluster's hold, as its nodes have reported it.
 #[derive(Serialize)]
 pub struct ClusterHold {
     pub name: String,
@@ -58,7 +60,7 @@ impl ClusterHold {
         self.nodes.iter().map(|node| &node.report)
     }
 
-    /// Says why, if every node has answered and none has taken it.
+    /// The error to return if every node has answered and none has taken the hold.
     fn failure(&self, streams: &[String]) -> Option<Failure> {
         let is_taken = self
             .reports()
@@ -78,7 +80,7 @@ impl ClusterHold {
         })
     }
 
-    /// A stream that was asked for by name must be somewhere.
+    /// Adds to `lacking` each stream that the request named and that no node has.
     fn name_unknown(&mut self, streams: &[String]) {
         let held = self.reports().flat_map(|report| &report.holds).map(|hold| &hold.stream);
         let refused =
@@ -101,12 +103,12 @@ fn no_such_hold(name: &str) -> Failure {
     ))
 }
 
-/// The node, if this is a report of that hold.
+/// The reporting node's name, if `entry` is a report on the hold `name`.
 fn reporter<'a>(entry: &'a Entry, name: &str) -> Option<&'a str> {
     keys::of_report(&entry.key).filter(|&(hold, _)| hold == name).map(|(_, node)| node)
 }
 
-/// Names the members that `is_done` is not true of. `later` is what they will do.
+/// A [`Lack`] for each member that is not done. `later` says what the member will do when it can.
 fn awaited(roster: &Roster, is_done: impl Fn(&str) -> bool, later: &str) -> Vec<Lack> {
     let lack = |node: &String| {
         let why = if roster.is_present(node) { "it has not answered yet" } else { ABSENT };
@@ -115,7 +117,7 @@ fn awaited(roster: &Roster, is_done: impl Fn(&str) -> bool, later: &str) -> Vec<
     roster.members.keys().filter(|node| !is_done(node)).map(lack).collect()
 }
 
-/// The hold in this key, with the reports that answer it.
+/// Combines a hold's etcd entry with the reports on its current revision.
 pub(crate) fn assemble(
     hold: &Entry,
     mut reports: BTreeMap<String, Report>,
@@ -127,12 +129,15 @@ pub(crate) fn assemble(
 }
 
 impl Cluster {
+    /// Every node's report on the hold, by node.
     pub fn reports(&self, name: &str) -> Result<BTreeMap<String, Report>, Fault> {
         let folder = keys::reports_of(name);
         let report = |entry: &Entry| Some((reporter(entry, name)?.into(), entry.json()?));
         Ok(self.etcd.list(&folder, &folder)?.0.iter().filter_map(report).collect())
     }
 
+    /// Writes the hold's spec to etcd, and waits for the nodes' reports. If etcd is down, sends the
+    /// spec straight to the nodes that were last known.
     pub fn hold(&self, request: HoldRequest) -> Result<ClusterHold> {
         let mut spec = HoldSpec::new(request)?;
         let mut roster = if spec.is_unsettled() { spec.settle(self, None) } else { self.roster() }?;
@@ -145,7 +150,7 @@ impl Cluster {
             }
         };
         let call =
-            Call::post("hold").with(&(&name, spec.to_json(), written.is_some())).within(PATIENCE);
+            Call::post("hold").with(&(&name, spec.to_json(), written.is_some())).within(TIMEOUT);
         let mut held = match &written {
             Some(hold) => {
                 let mut held = self.await_reports(hold, &mut roster);
@@ -162,7 +167,7 @@ impl Cluster {
             }
         };
         if let Some(failure) = held.failure(&streams) {
-            // It would only stand in the way of the next try.
+            // No node took the hold, so its new key would only block the next try.
             if let Some(hold) = written.filter(|hold| hold.created == hold.revision) {
                 let _ = self
                     .etcd
@@ -180,10 +185,11 @@ impl Cluster {
         Ok(held)
     }
 
-    /// A node that has lost only etcd would otherwise let the window expire.
+    /// Sends the hold directly to members that have no lease. A node that has only lost etcd is still
+    /// capturing, and would otherwise let the window expire.
     fn try_absent(&self, roster: &Roster, call: Call, lacking: &mut [Lack]) {
         let absent: Vec<_> = roster.absent().cloned().collect();
-        let answers = self.peers.ask_all::<Report>(&absent, &call.within(ABSENT_PATIENCE));
+        let answers = self.peers.ask_all::<Report>(&absent, &call.within(ABSENT_TIMEOUT));
         for (registration, _) in absent
             .iter()
             .zip(answers)
@@ -197,7 +203,8 @@ impl Cluster {
         }
     }
 
-    /// A retry writes the key again, so that nodes try again too. Returns the key without its value.
+    /// Writes the spec to etcd, and returns its entry without the value. A retry writes the key again,
+    /// so that the nodes try again too. The inner error is a different hold with the same name.
     fn write(&self, spec: &mut HoldSpec) -> Result<Result<Entry>, Fault> {
         let (name, mut old) = (spec.name().to_owned(), None::<Entry>);
         let key = key(HOLDS, &name);
@@ -225,7 +232,8 @@ impl Cluster {
         let waiting = roster.present.iter().map(|registration| registration.node.clone()).collect();
         let outage = self.await_nodes(name, roster, waiting, |node, entry| {
             let report = entry.json::<Report>().filter(|report| report.revision >= hold.revision);
-            // A hold that ends at once is rewritten and deleted, and it is the first report that tells.
+            // Keep each node's first report: if the hold ends at once, the report is soon rewritten and
+            // deleted.
             report.map(|report| _ = reports.entry(node.to_owned()).or_insert(report)).is_some()
         });
         let mut held = assemble(hold, reports, roster);
@@ -233,7 +241,8 @@ impl Cluster {
         held
     }
 
-    /// Waits until each of these nodes has gone, or changed its report in a way that `is_done` accepts.
+    /// Waits until each node in `waiting` has lost its lease, or has changed its report in a way that
+    /// `is_done` accepts. Returns a [`Lack`] if etcd fails meanwhile.
     fn await_nodes(
         &self,
         name: &str,
@@ -241,7 +250,7 @@ impl Cluster {
         mut waiting: BTreeSet<String>,
         mut is_done: impl FnMut(&str, &Entry) -> bool,
     ) -> Option<Lack> {
-        let end = Instant::now() + PATIENCE;
+        let end = Instant::now() + TIMEOUT;
         let mut wait = || -> Result<(), Fault> {
             let mut watch = self.etcd.watch(NODES, REPORTS, roster.revision)?;
             while let Some(left) =
@@ -264,7 +273,7 @@ impl Cluster {
         wait().err().map(|fault| Lack { node: None, reason: fault.to_string() })
     }
 
-    /// As the nodes have reported it.
+    /// Looks up a hold, as the nodes have reported it.
     pub fn held(&self, name: &str) -> Result<ClusterHold> {
         self.reported(name, &self.roster()?)?.ok_or_else(|| no_such_hold(name))
     }
@@ -278,10 +287,11 @@ impl Cluster {
         Ok(Some(assemble(&hold, self.reports(name)?, roster)))
     }
 
-    /// Returns what it could not reach.
+    /// Releases a hold on every node, and returns the nodes that have yet to do so.
     pub fn release(&self, name: &str) -> Result<Vec<Lack>> {
         let mut roster = self.roster()?;
-        // Nodes may have it without etcd: from when that was down, or made on each.
+        // Ask the nodes directly too. They may have a hold that etcd lacks, made locally or during an
+        // outage.
         let (had, mut lacking) = self.gather::<bool>(&roster, &Call::post("release").with(&name));
         let mut owing = match roster.outage.is_none().then(|| self.withdraw(name, &roster)) {
             Some(Ok(owing)) => owing,
@@ -306,11 +316,12 @@ impl Cluster {
         Ok(lacking)
     }
 
-    /// Deletes the hold's key, and returns the nodes that have yet to act on that.
+    /// Deletes the hold's key, and returns the nodes that have yet to release the hold.
     fn withdraw(&self, name: &str, roster: &Roster) -> Result<BTreeSet<String>, Fault> {
         let (key, reports) = (key(HOLDS, name), self.reports(name)?);
         let [Some(hold)] = self.etcd.get([&key])? else { return Ok(reports.into_keys().collect()) };
-        // A node may have applied it and not lived to report, and only a report makes it release.
+        // A node releases a hold only if it finds its own report, and may have crashed before writing
+        // one. So a blank report is written for each node that has none.
         let blank = Report {
             created: hold.created,
             at: Some(machine_time()),

@@ -37,23 +37,24 @@ pub use self::{
     merge::Merge,
     peers::POOL_HEADER,
     placement::{Admitted, Placed, name_in},
-    registration::{Listed, Registration, Room, Stored},
+    registration::{Capacity, RegisteredStream, Registration, StoredTimes},
     report::{Refusal, Report},
     roster::Roster,
     spec::HoldSpec,
     status::{ClusterStatus, On},
 };
 
+/// A handle on one cluster: its etcd, and its nodes' `/peer` routes.
 pub struct Cluster {
     config: Arc<forebay_config::Cluster>,
     etcd: Etcd,
     peers: Peers,
-    /// Has the members as they were last seen, for when etcd is down.
+    /// The file that caches the list of members, for use when etcd is down.
     members_path: PathBuf,
 }
 
 impl Cluster {
-    /// It connects to nothing yet. `path` is the config's.
+    /// Makes a client without connecting to anything. `path` is the config file's path.
     pub fn new(config: &forebay_config::Cluster, path: &Path) -> Result<Self> {
         let (config, whole) = (Arc::new(config.clone()), path.canonicalize());
         Ok(Self {
@@ -64,6 +65,7 @@ impl Cluster {
         })
     }
 
+    /// A client of the cluster that the config names. Fails if the config has no `[cluster]` table.
     pub fn of(config: &Config, path: &Path) -> Result<Self> {
         let table = config.cluster.as_ref().ok_or_else(|| {
             Failure::usage(format_args!(
@@ -83,10 +85,10 @@ impl Cluster {
     }
 }
 
-/// Something that an answer is without.
+/// A node, or etcd, whose part is missing from an answer, and why.
 #[derive(Clone, Serialize)]
 pub struct Lack {
-    /// `None` if it is no one node, as when etcd is down.
+    /// The missing node, or `None` if the cause is not one node, as when etcd is down.
     pub node: Option<String>,
     pub reason: String,
 }

@@ -1,6 +1,7 @@
 //! Exports a selection from every node that has some of it, merged by time.
 //!
-//! Each stream keeps its order of arrival. Of their next elements, the earliest goes first.
+//! Each stream keeps its order of arrival. The merge always takes the stream whose next element is
+//! earliest.
 
 use std::{
     cmp::Reverse,
@@ -24,15 +25,16 @@ use crate::{
     Cluster, Lack,
     feed::Feed,
     holds::NodeReport,
-    peers::{Call, Miss},
+    peers::{Call, PeerError},
     registration::Registration,
     roster::Roster,
 };
 
 const PIECE_BYTES: usize = 256 << 10;
-/// How often a follower looks at the streams that have gone quiet, and at its user.
+/// How often a following export checks its quiet streams for data, and its caller for a cancellation.
 const LOOK_INTERVAL: Duration = Duration::from_millis(10);
 
+/// One stream on one node.
 struct Source {
     node: String,
     found: Found,
@@ -40,13 +42,14 @@ struct Source {
     last_time: Option<Timestamp>,
 }
 
+/// A cluster export that has been opened. [`Merge::run`] writes it out.
 pub struct Merge {
     sources: Vec<Source>,
     follows: bool,
     lacking: Vec<Lack>,
-    /// The sources whose next record is an element, by its time.
+    /// The sources whose next record is an element, ordered by that element's time.
     ready: BinaryHeap<Reverse<(Option<Timestamp>, usize)>>,
-    /// Those that have caught up and have nothing, so that the others do not wait for them.
+    /// The sources that have caught up and have no data. The merge does not wait for these.
     quiet: Vec<usize>,
 }
 
@@ -84,7 +87,8 @@ impl Cluster {
         Ok(Merge { sources, follows, lacking, ready: BinaryHeap::new(), quiet: Vec::new() })
     }
 
-    /// Names the nodes that did not take the cluster's hold, and leaves out holds of their own that have its name.
+    /// Adds to `lacking` the nodes that did not take the cluster's hold. Removes from `wanted` any
+    /// local hold that only shares the cluster hold's name.
     fn check_reports(
         &self,
         selection: &Selection,
@@ -130,7 +134,7 @@ impl Cluster {
                 (self.peers.clone(), registration.clone(), Call::get("data").with(&(own, follows)));
             async move { peers.open(&registration, &call).await }
         };
-        let bodies = self.peers.waiter.wait_for_all(wanted.iter().map(open));
+        let bodies = self.peers.runtime.wait_for_all(wanted.iter().map(open));
         let (mut sources, mut pumps) = (Vec::new(), Vec::new());
         for ((Registration { node, .. }, found), body) in wanted.into_iter().zip(bodies) {
             match body.map(Feed::new) {
@@ -138,16 +142,16 @@ impl Cluster {
                     sources.push(Source { node, found, feed, last_time: None });
                     pumps.push(pump);
                 }
-                Err(Miss::Refused(StatusCode::TOO_MANY_REQUESTS, why)) => {
+                Err(PeerError::Refused(StatusCode::TOO_MANY_REQUESTS, why)) => {
                     return Err(Failure::refused(format_args!("{node}: {why}")));
                 }
-                Err(miss) => {
-                    lacking.push(Lack::of(&node, format_args!("{}: {miss}", found.stream)))
+                Err(error) => {
+                    lacking.push(Lack::of(&node, format_args!("{}: {error}", found.stream)))
                 }
             }
         }
-        let waiter = Arc::clone(&self.peers.waiter);
-        spawn("feeds", move || drop(waiter.wait_for_all(pumps)))?;
+        let runtime = Arc::clone(&self.peers.runtime);
+        spawn("feeds", move || drop(runtime.wait_for_all(pumps)))?;
         Ok(sources)
     }
 }
@@ -213,12 +217,13 @@ impl From<io::Error> for Stop {
 }
 
 impl Merge {
-    /// What the export is without. The list grows during [`Merge::run`] if a node breaks off.
+    /// The nodes and streams that the export lacks. The list grows during [`Merge::run`] if a node
+    /// breaks off.
     pub fn lacking(&self) -> &[Lack] {
         &self.lacking
     }
 
-    /// Raw, if no node that has it could be reached.
+    /// The format of the merged streams, or raw if no node with the selection could be reached.
     pub fn format(&self) -> Format {
         self.sources.first().map_or(Format::Raw, |source| source.found.format)
     }
@@ -229,7 +234,7 @@ impl Merge {
 
     pub fn run(&mut self, console: &mut dyn Console) -> Result<Exported> {
         let file = console.data()?;
-        // It has none of a pool's buffers, so it can wait for a slow client.
+        // A merge keeps none of a pool's buffers, so it can block on a slow client.
         if file.metadata().is_ok_and(|file| file.file_type().is_socket()) {
             rustix::io::ioctl_fionbio(&file, false).doing(UNWRITABLE)?;
         }

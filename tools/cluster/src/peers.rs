@@ -10,13 +10,13 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::timeout;
 
 use crate::{
-    dial::{Dialer, Waiter, cause, silence},
+    dial::{BlockingRuntime, Dialer, cause, timed_out},
     registration::Registration,
 };
 
-/// Has the identity of the pool that a request is meant for.
+/// The header that names the pool which a request is meant for.
 pub const POOL_HEADER: &str = "forebay-pool";
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const ANSWER_BYTES_MAX: usize = 256 << 20;
 
 /// A route, and its argument in JSON.
@@ -25,7 +25,7 @@ pub struct Call {
     method: Method,
     path: String,
     body: Bytes,
-    patience: Duration,
+    time_limit: Duration,
 }
 
 impl Call {
@@ -34,7 +34,7 @@ impl Call {
             method: Method::GET,
             path: format!("/peer/{route}"),
             body: Bytes::new(),
-            patience: PATIENCE,
+            time_limit: TIMEOUT,
         }
     }
 
@@ -49,20 +49,22 @@ impl Call {
         }
     }
 
-    pub fn within(self, patience: Duration) -> Self {
-        Self { patience, ..self }
+    pub fn within(self, time_limit: Duration) -> Self {
+        Self { time_limit, ..self }
     }
 }
 
-pub enum Miss {
+/// Why a request to a node gave no result.
+pub enum PeerError {
     /// The request was not sent.
     Unreached(String),
-    /// It may have been carried out.
+    /// The request was sent and may have been carried out, but no answer came.
     Unanswered(String),
+    /// The node answered with an error.
     Refused(StatusCode, String),
 }
 
-impl fmt::Display for Miss {
+impl fmt::Display for PeerError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (Self::Unreached(why) | Self::Unanswered(why) | Self::Refused(_, why)) = self;
         f.write_str(why)
@@ -73,43 +75,44 @@ impl fmt::Display for Miss {
 pub struct Peers {
     dialer: Dialer,
     token: Option<String>,
-    pub waiter: Arc<Waiter>,
+    pub runtime: Arc<BlockingRuntime>,
 }
 
 impl Peers {
     pub fn new(config: &Arc<forebay_config::Cluster>) -> Result<Self> {
         let (dialer, token) = (Dialer::new(config, "http/1.1")?, config.token.clone());
-        Ok(Self { dialer, token, waiter: Waiter::new()?.into() })
+        Ok(Self { dialer, token, runtime: BlockingRuntime::new()?.into() })
     }
 
     pub fn ask<T: DeserializeOwned>(
         &self,
         registration: &Registration,
         call: &Call,
-    ) -> Result<T, Miss> {
+    ) -> Result<T, PeerError> {
         self.ask_all(std::slice::from_ref(registration), call).remove(0)
     }
 
+    /// Sends the call to all these nodes at once, and returns their answers in order.
     pub fn ask_all<T: DeserializeOwned>(
         &self,
         registrations: &[Registration],
         call: &Call,
-    ) -> Vec<Result<T, Miss>> {
+    ) -> Vec<Result<T, PeerError>> {
         let ask = |registration: &Registration| {
             let (peers, registration, call) = (self.clone(), registration.clone(), call.clone());
             async move {
                 let whole =
                     async { read(peers.open(&registration, &call).await?, &registration).await };
-                let silent = |_| unanswered(&registration, silence(call.patience));
-                timeout(call.patience, whole).await.map_err(silent)?
+                let silent = |_| unanswered(&registration, timed_out(call.time_limit));
+                timeout(call.time_limit, whole).await.map_err(silent)?
             }
         };
-        let parse = |(json, registration): (Result<Bytes, Miss>, &Registration)| {
+        let parse = |(json, registration): (Result<Bytes, PeerError>, &Registration)| {
             serde_json::from_slice(&json?).map_err(|why| {
                 unanswered(registration, format!("its answer makes no sense: {why}"))
             })
         };
-        self.waiter
+        self.runtime
             .wait_for_all(registrations.iter().map(ask))
             .into_iter()
             .zip(registrations)
@@ -117,10 +120,10 @@ impl Peers {
             .collect()
     }
 
-    /// Returns the answer as it comes.
-    pub async fn open(&self, registration: &Registration, call: &Call) -> Result<Body, Miss> {
+    /// Sends the call to one node, and returns the response's body as a stream.
+    pub async fn open(&self, registration: &Registration, call: &Call) -> Result<Body, PeerError> {
         let unreached = |why: &dyn fmt::Display| {
-            Miss::Unreached(format!("{} cannot be reached: {why}", registration.url))
+            PeerError::Unreached(format!("{} cannot be reached: {why}", registration.url))
         };
         let url: Url = registration.url.parse().map_err(|why| unreached(&why))?;
         let mut request = Request::builder()
@@ -136,32 +139,33 @@ impl Peers {
         let (mut sender, connection) =
             http1::handshake(socket).await.map_err(|why| unreached(&why))?;
         tokio::spawn(connection);
-        let response = timeout(call.patience, sender.send_request(request)).await;
-        let response = response.map_err(|_| unanswered(registration, silence(call.patience)))?;
+        let response = timeout(call.time_limit, sender.send_request(request)).await;
+        let response =
+            response.map_err(|_| unanswered(registration, timed_out(call.time_limit)))?;
         let response = response.map_err(|why| unanswered(registration, cause(&why)))?;
         let (status, body) = (response.status(), Body::new(response.into_body()));
         if status.is_success() {
             return Ok(body);
         }
         let problem =
-            timeout(call.patience, read(body, registration)).await.ok().and_then(Result::ok);
+            timeout(call.time_limit, read(body, registration)).await.ok().and_then(Result::ok);
         let problem =
             problem.and_then(|json| serde_json::from_slice::<serde_json::Value>(&json).ok());
         Err(match problem.as_ref().and_then(|problem| problem["error"].as_str()) {
-            Some(_) if status == StatusCode::UNAUTHORIZED => Miss::Refused(
+            Some(_) if status == StatusCode::UNAUTHORIZED => PeerError::Refused(
                 status,
                 "it needs the cluster's `token`, which this config lacks or has wrong".into(),
             ),
-            Some(why) => Miss::Refused(status, why.into()),
+            Some(why) => PeerError::Refused(status, why.into()),
             None => unreached(&format_args!("something else is there, and says {status}")),
         })
     }
 }
 
-async fn read(body: Body, registration: &Registration) -> Result<Bytes, Miss> {
+async fn read(body: Body, registration: &Registration) -> Result<Bytes, PeerError> {
     to_bytes(body, ANSWER_BYTES_MAX).await.map_err(|why| unanswered(registration, cause(&why)))
 }
 
-fn unanswered(registration: &Registration, why: String) -> Miss {
-    Miss::Unanswered(format!("{} was asked, but {why}", registration.url))
+fn unanswered(registration: &Registration, why: String) -> PeerError {
+    PeerError::Unanswered(format!("{} was asked, but {why}", registration.url))
 }

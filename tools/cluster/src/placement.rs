@@ -1,7 +1,7 @@
 //! Finds a node for a new stream.
 //!
-//! Registrations only say whom to ask first. It is the node's own admission that gives its capacity away, to one
-//! request at a time.
+//! Registrations only decide which node is asked first. Each node's own admission decides whether it
+//! has the capacity, one request at a time.
 
 use std::time::Duration;
 
@@ -14,17 +14,17 @@ use crate::{
     Cluster, Lack,
     etcd::{Change, Lease},
     keys::{PLACING, key},
-    peers::{Call, Miss},
+    peers::{Call, PeerError},
     registration::Registration,
 };
 
-/// Longer than it can take to ask one node.
+/// The lifetime of a claim on a stream's name. It is longer than a request to one node can take.
 const CLAIM: Duration = Duration::from_secs(30);
 
-/// A node's answer.
+/// A node's answer when it has admitted a stream.
 #[derive(Serialize, Deserialize)]
 pub struct Admitted {
-    /// With the port that it got.
+    /// Where the stream listens, with the port that was chosen.
     pub listen: Option<String>,
 }
 
@@ -43,7 +43,8 @@ pub fn name_in(table: &StreamTable) -> Result<&str> {
 }
 
 impl Cluster {
-    /// While it lasts, nobody else can place a stream of that name.
+    /// Starts the stream on the least loaded node that admits it. A claim in etcd keeps other requests
+    /// from placing the same name meanwhile.
     pub fn place(&self, table: &StreamTable) -> Result<Placed> {
         let name = name_in(table)?;
         let (claim, lease) = (key(PLACING, name), self.etcd.grant(CLAIM)?);
@@ -96,12 +97,12 @@ impl Cluster {
                     let (node, url) = (registration.node.clone(), registration.url.clone());
                     return Ok(Placed { name: name.into(), node, url, listen, lacking });
                 }
-                Err(Miss::Refused(status, why)) => {
+                Err(PeerError::Refused(status, why)) => {
                     mistakes += usize::from(status == StatusCode::BAD_REQUEST);
                     reasons += &format!("\n{}: {why}", registration.node);
                 }
-                Err(Miss::Unreached(why)) => lacking.push(Lack::of(&registration.node, why)),
-                Err(Miss::Unanswered(why)) => {
+                Err(PeerError::Unreached(why)) => lacking.push(Lack::of(&registration.node, why)),
+                Err(PeerError::Unanswered(why)) => {
                     return Err(Failure::new(format_args!(
                         "{name} may be on {}: {why}; ask again",
                         registration.node

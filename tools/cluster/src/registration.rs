@@ -1,66 +1,74 @@
-//! What a node tells the cluster about itself.
+//! A node registration: what a node publishes in etcd about its address, streams and capacity.
 
 use forebay_engine::Timestamp;
 use forebay_service::machine_time;
 use serde::{Deserialize, Serialize};
 
-/// A stream whose clock is this near the machine's is as good as any other for saying when `now` is.
+/// A stream whose clock is this close to the machine's is live, and may define `now` for the cluster.
 const LIVE_NANOS: u64 = 2_000_000_000;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Registration {
     pub node: String,
     pub url: String,
-    /// The identity of its pool, which tells it from another that has its name or its address.
+    /// The identity of the node's pool, which tells the node from another with the same name or
+    /// address.
     pub pool: String,
-    /// The config's first, and no more than a thousand.
-    pub streams: Vec<Listed>,
+    /// The node's streams, with those in its config first. At most a thousand are listed.
+    pub streams: Vec<RegisteredStream>,
     #[serde(flatten)]
-    pub room: Option<Room>,
+    pub room: Option<Capacity>,
 }
 
+/// A node's capacity, and how much of it is free.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Room {
+pub struct Capacity {
     /// Bytes a second that one more stream could reserve.
     pub unreserved_rate: u64,
     pub reserved_share: f64,
     pub capacity_bytes: u64,
-    /// What holds could still keep.
+    /// How many more bytes holds could keep.
     pub holdable_bytes: u64,
 }
 
+/// One stream in a registration.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Listed {
+pub struct RegisteredStream {
     pub name: String,
     pub format: String,
     pub rate: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub high_mhz: Option<f64>,
     #[serde(flatten)]
-    pub stored: Option<Stored>,
+    pub stored: Option<StoredTimes>,
 }
 
+/// The times that a stream has stored, and its clock.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Stored {
+pub struct StoredTimes {
     pub oldest: Timestamp,
     pub newest: Timestamp,
     pub clock: Timestamp,
 }
 
 impl Registration {
-    /// Without what changes by itself.
-    pub fn lasting(&self) -> Self {
-        let streams = self.streams.iter().map(|stream| Listed { stored: None, ..stream.clone() });
+    /// This registration without the times and the capacity, which change as data arrives.
+    pub fn stable_part(&self) -> Self {
+        let streams =
+            self.streams.iter().map(|stream| RegisteredStream { stored: None, ..stream.clone() });
         Self { streams: streams.collect(), room: None, ..self.clone() }
     }
 
-    /// With no names, all of them.
-    pub fn streams_among<'a>(&'a self, names: &'a [String]) -> impl Iterator<Item = &'a Listed> {
+    /// The node's streams that are in `names`, or all its streams if `names` is empty.
+    pub fn streams_among<'a>(
+        &'a self,
+        names: &'a [String],
+    ) -> impl Iterator<Item = &'a RegisteredStream> {
         self.streams.iter().filter(|stream| names.is_empty() || names.contains(&stream.name))
     }
 }
 
-/// Of these streams' clocks, the one nearest to the machine's, since the others have stopped or strayed.
+/// The stream clock that is nearest to the machine's. The other streams may have stopped or drifted.
 pub fn best_clock<'a>(
     registrations: impl IntoIterator<Item = &'a Registration>,
     streams: &'a [String],

@@ -1,38 +1,40 @@
-//! What a node made of a hold.
+//! A node's report on a hold spec: which streams the node holds, and which it refused.
 
 use forebay_engine::{Gap, HoldStatus, Timestamp};
 use serde::{Deserialize, Serialize};
 
-/// A node releases a hold only if it finds its own report and not the hold, so an etcd that has lost
-/// everything releases nothing.
+/// The value of a report's key in etcd. A node releases a hold only if it finds its own report without
+/// the hold's key, so an etcd that has lost all its data releases nothing.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Report {
     /// The revision at which the hold's key was made.
     pub created: i64,
-    /// The revision of that key which this answers. It is 0 in one that a release has left for an absent node.
+    /// The revision of the hold's key that this report answers. It is 0 in the blank report that a
+    /// release writes for a node that has not reported.
     pub revision: i64,
-    /// The identity of the node's pool, since a node may be given another.
+    /// The identity of the node's pool, since a node may be given a new pool.
     pub pool: String,
-    /// When its holds were durable, or when that release was.
+    /// When the node's holds became durable. In a blank report, the time of the release.
     pub at: Option<Timestamp>,
     pub holds: Vec<HoldStatus>,
     pub refused: Vec<Refusal>,
-    /// Whether its holds have since run out, been dumped, or been released on the node.
+    /// Whether the node's holds have since expired, been dumped, or been released locally.
     pub ended: bool,
-    /// As it was applied.
+    /// The hold spec that the node applied. Its JSON key is a released name.
     #[serde(rename = "order")]
     pub spec: serde_json::Value,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Refusal {
-    /// `None` if it is not about one stream.
+    /// The refused stream, or `None` if the refusal is not about one stream.
     pub stream: Option<String>,
     pub reason: String,
-    /// What had gone of the window.
+    /// The parts of the window that had expired or were lost.
     pub gaps: Vec<Gap>,
-    /// Whether the hold did not name the stream, and that never had anything in the window.
+    /// Whether the refusal is harmless: the hold did not name this stream, and the stream never had
+    /// data in the window.
     pub idle: bool,
 }
 
@@ -48,7 +50,7 @@ impl Report {
         !self.holds.is_empty() && !self.ended
     }
 
-    /// Why the node has not all that the hold asks for of this stream, or of any.
+    /// The reasons why the node keeps less than the hold asks for, on `stream` or else on any stream.
     pub fn shortfalls<'a>(
         &'a self,
         stream: Option<&'a String>,

@@ -1,4 +1,4 @@
-//! Who is in the cluster, and who is there now.
+//! The roster: the cluster's members, and which of them are registered now.
 
 use std::{
     collections::BTreeMap,
@@ -20,18 +20,19 @@ use crate::{
     registration::{Registration, best_clock, is_live},
 };
 
-/// A trigger waits no longer than this for a node to say what time it is.
-const CLOCK_PATIENCE: Duration = Duration::from_secs(1);
-/// If etcd takes longer than this, the clocks are read without waiting for it, since they run on.
-const ROSTER_PATIENCE: Duration = Duration::from_millis(50);
+/// How long a trigger waits for a node to report its streams' clocks.
+const CLOCK_TIMEOUT: Duration = Duration::from_secs(1);
+/// If etcd takes longer than this to list the members, the cached members are asked for their clocks
+/// meanwhile, so that `now` does not slip.
+const ROSTER_TIMEOUT: Duration = Duration::from_millis(50);
 pub const ABSENT: &str = "it has stopped, or cannot reach etcd";
 
 pub struct Roster {
     pub members: BTreeMap<String, Registration>,
-    /// Those that have a lease or, with etcd down, all.
+    /// The members that have a lease. While etcd is down, all members count as present.
     pub present: Vec<Registration>,
     pub revision: i64,
-    /// Why etcd could not be asked.
+    /// Why etcd could not be asked, if this roster came from the cache.
     pub outage: Option<String>,
 }
 
@@ -51,7 +52,7 @@ impl Roster {
         self.members.values().filter(|registration| !self.is_present(&registration.node))
     }
 
-    /// What any answer is without.
+    /// What every answer with this roster lacks: the absent members, and etcd if it is down.
     pub fn lacking(&self) -> Vec<Lack> {
         let outage = self.outage.iter().map(|why| Lack {
             node: None,
@@ -71,7 +72,7 @@ impl Cluster {
         };
         let present: Vec<_> = registrations(&entries, NODES).collect();
         let members =
-            registrations(&entries, MEMBERS).chain(present.iter().map(Registration::lasting));
+            registrations(&entries, MEMBERS).chain(present.iter().map(Registration::stable_part));
         let members: BTreeMap<_, _> =
             members.map(|registration| (registration.node.clone(), registration)).collect();
         if members.is_empty() {
@@ -80,12 +81,14 @@ impl Cluster {
                 self.config.prefix
             )));
         }
-        // Whoever may not write beside the config can still ask while etcd is up.
+        // The cache is optional, so that a user who cannot write beside the config can still use the
+        // cluster.
         let _ = self.remember(members.values());
         Ok(Roster { members, present, revision, outage: None })
     }
 
-    /// What to go by after this fault.
+    /// The cached roster, for use after etcd has failed. Returns the fault if there is no cache, or if
+    /// etcd refused this client for any reason but lack of room.
     pub(crate) fn last_roster(&self, fault: Fault) -> Result<Roster> {
         let present = self.remembered();
         if present.is_empty() || (fault.is_refusal && !fault.is_full) {
@@ -103,6 +106,7 @@ impl Cluster {
         serde_json::from_slice(&json).unwrap_or_default()
     }
 
+    /// Caches the members in a file beside the config, for use when etcd is down.
     pub fn remember<'a>(&self, members: impl Iterator<Item = &'a Registration>) -> io::Result<()> {
         let json = serde_json::to_vec(&members.collect::<Vec<_>>())?;
         if fs::read(&self.members_path).is_ok_and(|old| old == json) {
@@ -115,7 +119,7 @@ impl Cluster {
         draft.persist(&self.members_path).map(drop).map_err(Into::into)
     }
 
-    /// Asks all who are present, and returns their answers and what is lacking.
+    /// Sends the call to every present node. Returns the answers, and the nodes that gave none.
     pub(crate) fn gather<T: DeserializeOwned>(
         &self,
         roster: &Roster,
@@ -127,14 +131,14 @@ impl Cluster {
         {
             match answer {
                 Ok(answer) => answers.push((registration.clone(), answer)),
-                Err(miss) => lacking.push(Lack::of(&registration.node, miss)),
+                Err(error) => lacking.push(Lack::of(&registration.node, error)),
             }
         }
         (answers, lacking)
     }
 
-    /// The roster, and what `now` meant for these streams when it was asked for. `own` is the registration of
-    /// the node that is asking, just made.
+    /// Fetches the roster, and the time that `now` means for these streams. A node that calls this
+    /// passes its own fresh registration as `own`.
     pub fn roster_and_now(
         &self,
         streams: &[String],
@@ -143,8 +147,7 @@ impl Cluster {
         let (asked, (listing, listed)) = (machine_time(), mpsc::channel::<()>());
         let (roster, early) = thread::scope(|scope| {
             let early = scope.spawn(move || {
-                let is_slow =
-                    listed.recv_timeout(ROSTER_PATIENCE) == Err(RecvTimeoutError::Timeout);
+                let is_slow = listed.recv_timeout(ROSTER_TIMEOUT) == Err(RecvTimeoutError::Timeout);
                 is_slow.then(|| self.clock(&self.remembered(), streams, own)).flatten()
             });
             let roster = self.roster();
@@ -165,16 +168,15 @@ impl Cluster {
         own: Option<&Registration>,
     ) -> Option<Timestamp> {
         best_clock(own, streams).filter(|&clock| is_live(clock)).or_else(|| {
-            let fresh = self
-                .peers
-                .ask_all::<Registration>(nodes, &Call::get("card").within(CLOCK_PATIENCE));
+            let fresh =
+                self.peers.ask_all::<Registration>(nodes, &Call::get("card").within(CLOCK_TIMEOUT));
             let registrations =
                 fresh.iter().zip(nodes).map(|(fresh, old)| fresh.as_ref().unwrap_or(old));
             best_clock(registrations.chain(own), streams)
         })
     }
 
-    /// Has answers stop naming a node that has gone for good.
+    /// Removes a stopped node from the cluster, so that answers no longer list it as lacking.
     pub fn remove_node(&self, node: &str) -> Result<()> {
         let (member, presence) = (key(MEMBERS, node), key(NODES, node));
         if self.etcd.get([&member])?[0].is_none() {

@@ -1,4 +1,4 @@
-//! Every node's status, as one.
+//! Gathers every node's status into one status for the cluster.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -12,7 +12,7 @@ use crate::{
     holds::assemble,
     keys::{self, HOLDS, REPORTS},
     peers::Call,
-    registration::{Registration, Room},
+    registration::{Capacity, Registration},
     report::{Refusal, Report},
     roster::Roster,
 };
@@ -22,12 +22,13 @@ pub struct ClusterStatus {
     pub nodes: Vec<Node>,
     pub streams: Vec<On<StreamStatus>>,
     pub devices: Vec<On<DeviceStatus>>,
-    /// Those made on a node as well as those made on the cluster.
+    /// Every hold on every node, whether it was made locally or through the cluster.
     pub holds: Vec<On<HoldStatus>>,
-    pub cluster_holds: Vec<Standing>,
+    pub cluster_holds: Vec<HoldSummary>,
     pub lacking: Vec<Lack>,
 }
 
+/// An item, and the node that it is on.
 #[derive(Serialize)]
 pub struct On<T> {
     pub node: String,
@@ -39,15 +40,15 @@ pub struct On<T> {
 pub struct Node {
     pub name: String,
     pub url: String,
-    /// `None` for one that is lacking.
+    /// The node's capacity, or `None` if the node did not answer.
     #[serde(flatten)]
-    pub room: Option<Room>,
+    pub room: Option<Capacity>,
     pub answered: bool,
 }
 
-/// A hold that etcd has.
+/// A hold that is in etcd, and which nodes have applied it.
 #[derive(Serialize)]
-pub struct Standing {
+pub struct HoldSummary {
     pub name: String,
     pub holding: Vec<String>,
     /// The nodes that have yet to report.
@@ -85,7 +86,7 @@ impl Cluster {
         Ok(all)
     }
 
-    fn standing(&self, roster: &Roster) -> Result<Vec<Standing>, Fault> {
+    fn standing(&self, roster: &Roster) -> Result<Vec<HoldSummary>, Fault> {
         let (holds, entries) =
             (self.etcd.list(HOLDS, HOLDS)?.0, self.etcd.list(REPORTS, REPORTS)?.0);
         let mut reports = HashMap::<_, BTreeMap<String, Report>>::new();
@@ -101,7 +102,7 @@ impl Cluster {
                 roster,
             );
             let holding = held.nodes.iter().filter(|each| each.report.is_holding());
-            Standing {
+            HoldSummary {
                 holding: holding.map(|each| each.node.clone()).collect(),
                 awaited: held.lacking.into_iter().filter_map(|lack| lack.node).collect(),
                 refused: held

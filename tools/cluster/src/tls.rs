@@ -46,7 +46,8 @@ pub fn server([certificate, key]: &[PathBuf; 2]) -> Result<ServerConfig> {
         .map_err(|cause| unusable(certificate, cause))
 }
 
-/// With no `authority`, it trusts those that the machine does.
+/// The settings for connections to etcd and to nodes. Without `authority`, the machine's root
+/// certificates are trusted.
 pub fn client(authority: Option<&Path>, identity: Option<&[PathBuf; 2]>) -> Result<ClientConfig> {
     let mut roots = RootCertStore::empty();
     let system = || SYSTEM_AUTHORITIES.iter().find_map(|path| certificates(path.as_ref()).ok());

@@ -20,7 +20,7 @@ type Event = wire::Event<Answer>;
 const REQUESTS_MAX: usize = 256;
 const REQUEST_BYTES_MAX: u64 = 1 << 20;
 /// How long a command may take to send its request.
-const REQUEST_PATIENCE: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(50);
 
 pub fn start(service: &Arc<Service>, listener: UnixListener) -> Result<()> {
@@ -55,7 +55,7 @@ fn accept(listener: &UnixListener, service: &Arc<Service>) {
 
 fn answer(socket: &UnixStream, service: &Service) -> Result<Answer> {
     let mut line = String::new();
-    socket.set_read_timeout(Some(REQUEST_PATIENCE)).doing("cannot read the command")?;
+    socket.set_read_timeout(Some(REQUEST_TIMEOUT)).doing("cannot read the command")?;
     BufReader::new(socket.take(REQUEST_BYTES_MAX))
         .read_line(&mut line)
         .doing("cannot read the command")?;

@@ -15,7 +15,7 @@ use std::{
 
 use forebay_service::Service;
 
-/// It does nothing unless systemd has started the process.
+/// Sends a state such as `READY=1` to systemd. Does nothing unless systemd started this process.
 pub fn notify(state: &str) {
     let Some(name) = env::var_os("NOTIFY_SOCKET") else { return };
     let send = || -> io::Result<usize> {
@@ -30,7 +30,7 @@ pub fn notify(state: &str) {
     }
 }
 
-/// Returns when the pool closes, or at once if there is no watchdog.
+/// Pings systemd's watchdog for as long as the pool answers. Returns at once if there is no watchdog.
 pub fn feed_watchdog(service: &Service) {
     let Some(micros) = env::var("WATCHDOG_USEC").ok().and_then(|text| text.parse().ok()) else {
         return;

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Console, Doing, Failure, Progress, Result, Service, lock};
 
 /// While the input is silent, the caller is asked this often whether to go on.
-const INPUT_PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+const INPUT_TIMEOUT: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 /// The most elements that may be submitted and not yet durable.
 const PENDING_MAX: usize = 4096;
 
@@ -153,7 +153,7 @@ impl Appender<'_> {
         let limit = self.service.pool.append_bytes_max();
         let (mut rest, mut buffer) = (Vec::new(), vec![0; 64 << 10]);
         while progress.progress(self.appended.bytes, None) {
-            if poll(&mut [PollFd::new(&input, PollFlags::IN)], Some(&INPUT_PATIENCE)) != Ok(1) {
+            if poll(&mut [PollFd::new(&input, PollFlags::IN)], Some(&INPUT_TIMEOUT)) != Ok(1) {
                 self.wait_until_pending(0)?;
                 continue;
             }

@@ -11,20 +11,21 @@ use forebay_engine::{Format, Gap, Item, Reader, Timestamp};
 
 use crate::{Doing, Exported, Failure, Progress, Result};
 
-/// A longer step is a new scan or a wild time, and is not waited for.
+/// The longest pause between elements. A longer step is a new scan or a bad timestamp, and is skipped.
 const STEP_NANOS_MAX: i64 = 60_000_000_000;
 const NAP_MAX: Duration = Duration::from_millis(100);
 const LOOKAHEAD: usize = 4;
 const BATCHES_AHEAD: usize = 4;
 
 enum Message {
-    /// Each element's time and size, their bytes, and how much of the selection that makes.
+    /// Each element's time and size, all their bytes, and the progress through the selection.
     Elements(Vec<(Option<Timestamp>, usize)>, Vec<u8>, u64),
     Gap(Gap),
     Nothing,
 }
 
-/// It reads ahead on a thread of its own, and has none of the pool's buffers while it waits.
+/// Reads ahead on its own thread. Elements are copied, so that a paced replay keeps none of the pool's
+/// buffers while it waits.
 fn read(mut reader: Reader, messages: &SyncSender<Message>) -> Result<()> {
     while let Some(item) = reader.next_item()? {
         let message = match item {

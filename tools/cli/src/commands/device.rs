@@ -115,10 +115,11 @@ fn like_the_others(site: &Site, new: &Path) -> Option<u64> {
         .max()
 }
 
-/// What to call a device to the pool, and its path in the config, which is empty if it has none.
+/// Resolves the user's name for a device. Returns the name that the pool knows, and the device's path
+/// in the config, which is empty if the config lacks it.
 fn resolve(site: &Site, device: &Path) -> Result<(PathBuf, PathBuf)> {
     let Some(number) = device.to_str().and_then(|text| text.parse::<u16>().ok()) else {
-        // A name that means nothing here may be as the config has it.
+        // The name may be relative to the current folder or to the config's folder.
         let candidates = [PathBuf::from(whole_name(device)?), site.folder().join(device)];
         let listed = candidates.iter().find_map(|path| {
             site.config().pool.devices.iter().find(|other| Address::is_same(other, path))
@@ -130,7 +131,8 @@ fn resolve(site: &Site, device: &Path) -> Result<(PathBuf, PathBuf)> {
     Ok((device.into(), found.map(|found| found.path).unwrap_or_default().into()))
 }
 
-/// The device is listed before it joins, so that a crash cannot leave a member that the config lacks.
+/// Adds the device to the config and then to the pool. In this order, a crash cannot leave a member
+/// that the config lacks.
 fn add_to_config_and_join(
     site: &Site,
     path: &Path,
@@ -146,7 +148,8 @@ fn add_to_config_and_join(
             Ok(devices) => devices.iter().any(|device| {
                 Address::is_same(Path::new(&device.path), path) && !device.driver.is_empty()
             }),
-            // It keeps the pool from opening, as one that is in use does. A member would now be missed.
+            // The new device keeps the pool from opening, as a device in use does. Open the pool with
+            // the old config instead: if the device has joined, it shows as a member with no path.
             Err(_) => devices(site)?.iter().any(|device| device.path.is_empty()),
         };
         if !has_joined {

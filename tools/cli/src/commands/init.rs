@@ -108,8 +108,8 @@ pub fn run(args: &Args) -> Result<Exit> {
     describe(devices, &config)
 }
 
-/// As the config will have them: files by their name in its folder, and anything else by its whole
-/// path or its URI.
+/// The devices' names for the config: a file in the config's folder by its name, and anything else by
+/// its absolute path or its URI.
 fn device_names(args: &Args) -> Result<Vec<String>> {
     if args.device.is_empty() {
         return Ok((0..args.devices.unwrap_or(1))

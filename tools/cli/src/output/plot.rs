@@ -3,7 +3,7 @@
 use plotters::prelude::*;
 
 const SIZE: (u32, u32) = (760, 420);
-/// Okabe and Ito's, which stay apart for the colour-blind.
+/// Okabe and Ito's palette, whose colours colour-blind readers can tell apart.
 const COLOURS: [RGBColor; 6] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),

@@ -1,4 +1,4 @@
-//! Lines text up in columns.
+//! Formats rows of text as aligned columns.
 
 use std::fmt;
 

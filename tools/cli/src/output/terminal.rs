@@ -1,4 +1,5 @@
-//! The user's terminal and files, as a job sees them.
+//! The user's terminal and files, as a request sees them: its input or output, its progress bar and its
+//! signals.
 
 use std::{
     fs::File,
@@ -72,7 +73,7 @@ impl Terminal {
         terminal.catch_signals().map(|()| terminal)
     }
 
-    /// Makes the first SIGINT or SIGTERM end the job in good order. A second ends the process.
+    /// Makes the first SIGINT or SIGTERM end the request cleanly. A second signal ends the process.
     pub fn catch_signals(&self) -> Result<()> {
         for signal in [SIGINT, SIGTERM] {
             flag::register_conditional_default(signal, self.interrupted.clone())

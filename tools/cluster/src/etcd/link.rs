@@ -25,9 +25,9 @@ use super::{
     Fault,
     messages::{Authenticate, Authenticated},
 };
-use crate::dial::{Dialer, Waiter, cause, silence};
+use crate::dial::{BlockingRuntime, Dialer, cause, timed_out};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_BYTES_MAX: usize = 256 << 20;
 
 pub struct Connection {
@@ -36,14 +36,15 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// On the wire, a call with one request and one answer is a stream of one each way.
+    /// Starts a streaming gRPC call. Unary calls use this too, since on the wire they are streams of
+    /// one message.
     pub async fn stream<Q: Message + 'static, A: Message + Default + 'static>(
         &self,
         method: &'static str,
         requests: impl Stream<Item = Q> + Send + 'static,
     ) -> Result<Streaming<A>, Status> {
         let mut request = Request::new(requests);
-        // A member that is cut off from the others then refuses, where it would be silent.
+        // With this header, a member that has lost its leader returns an error instead of hanging.
         request.metadata_mut().insert("hasleader", AsciiMetadataValue::from_static("true"));
         if let Some(token) = &self.token {
             request.metadata_mut().insert("token", token.clone());
@@ -70,7 +71,7 @@ impl Connection {
 pub struct Link {
     config: Arc<forebay_config::Cluster>,
     dialer: Dialer,
-    pub waiter: Waiter,
+    pub runtime: BlockingRuntime,
     /// The member in use or next to be tried, and the connection to it.
     current: Mutex<(usize, Option<Arc<Connection>>)>,
 }
@@ -80,7 +81,7 @@ impl Link {
         Ok(Self {
             config: config.clone(),
             dialer: Dialer::new(config, "h2")?,
-            waiter: Waiter::new()?,
+            runtime: BlockingRuntime::new()?,
             current: Mutex::default(),
         })
     }
@@ -89,19 +90,20 @@ impl Link {
         lock(&self.current)
     }
 
-    /// Whether it is still in use, and no call on it has failed.
+    /// Whether `connection` is still the current one, which means that no call on it has failed.
     pub fn is_sound(&self, connection: &Arc<Connection>) -> bool {
         self.current().1.as_ref().is_some_and(|current| Arc::ptr_eq(current, connection))
     }
 
-    /// Tries each member. `act` may be done twice, if an answer is lost.
+    /// Runs `act` on each etcd member in turn until one answers. `act` may take effect twice if an
+    /// answer is lost.
     pub fn run<T>(
         &self,
         act: impl AsyncFn(&Arc<Connection>) -> Result<T, Status>,
     ) -> Result<T, Fault> {
         let (first, mut kept) = self.current().clone();
         let members = self.config.etcd.len();
-        // A connection that was kept may only have gone stale, or its token expired.
+        // A reused connection may only be stale or have an expired token, so it gets one extra try.
         let mut tries = (0..members + usize::from(kept.is_some())).map(|at| (first + at) % members);
         loop {
             let member = tries.next().expect("the last try returns");
@@ -114,10 +116,10 @@ impl Link {
                 act(&connection).await
             };
             let (status, was_silent) =
-                match self.waiter.wait(async { timeout(PATIENCE, attempt).await }) {
+                match self.runtime.wait(async { timeout(TIMEOUT, attempt).await }) {
                     Ok(Ok(answer)) => return Ok(answer),
                     Ok(Err(status)) => (status, false),
-                    Err(_) => (Status::unavailable(silence(PATIENCE)), true),
+                    Err(_) => (Status::unavailable(timed_out(TIMEOUT)), true),
                 };
             let fault = Fault::of(url, &status);
             let is_stale = old.is_some() && is_about_the_token(&status);
@@ -131,7 +133,8 @@ impl Link {
         }
     }
 
-    /// Another thread may have connected first.
+    /// Makes `connection` the current one, unless another thread connected first. Returns the current
+    /// one.
     fn adopt(&self, member: usize, connection: Connection) -> Arc<Connection> {
         let mut current = self.current();
         if current.1.is_none() {
@@ -179,7 +182,7 @@ fn is_about_the_token(status: &Status) -> bool {
     signs.iter().any(|sign| status.message().contains(sign))
 }
 
-/// These have the code of a refusal, but another member would answer.
+/// Whether the error has a refusal's code but concerns only this member, so that another would answer.
 fn is_about_the_member(status: &Status) -> bool {
     let signs = ["not supported for learner", "not leader", "not capable"];
     signs.iter().any(|sign| status.message().contains(sign))

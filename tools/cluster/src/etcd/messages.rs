@@ -81,7 +81,7 @@ pub struct Done {
 /// The `target` of a comparison with the revision at which a key last changed.
 pub const MOD_REVISION: i32 = 2;
 
-/// With no operator, it tests for equality.
+/// A transaction's guard. The operator field is left out, which means equality.
 #[derive(Clone, PartialEq, Message)]
 pub struct Compare {
     #[prost(int32, tag = 2)]
@@ -128,7 +128,7 @@ pub struct WatchRequest {
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Event {
-    /// An enumeration of which 0 is a put and 1 a deletion.
+    /// In etcd this is an enumeration: 0 for a put, and 1 for a deletion.
     #[prost(bool, tag = 1)]
     pub is_deletion: bool,
     #[prost(message, optional, tag = 2)]

@@ -1,4 +1,4 @@
-//! What Forebay asks of etcd, as calls that wait. Keys are text, under the cluster's prefix.
+//! A blocking client for the etcd calls that Forebay uses. Keys are text, under the cluster's prefix.
 
 mod link;
 mod messages;
@@ -17,14 +17,15 @@ use self::{
 };
 
 const PAGE_KEYS: i64 = 2000;
-/// etcd's default limit is 128.
+/// The most changes in one transaction. etcd's default limit is 128.
 const CHANGES_MAX: usize = 100;
 
+/// A call to etcd that failed.
 #[derive(Debug)]
 pub struct Fault {
-    /// Whether etcd answered, so that waiting will not help.
+    /// Whether etcd answered with a refusal, so that retrying will not help.
     pub is_refusal: bool,
-    /// Whether it refused for lack of room, and not because of who asked.
+    /// Whether etcd refused because it is out of space.
     pub is_full: bool,
     message: String,
 }
@@ -41,14 +42,14 @@ impl From<Fault> for Failure {
     }
 }
 
-/// A key as it is, or as a watch saw it change.
+/// A key and its value, from a read or from a watch event.
 #[derive(Clone)]
 pub struct Entry {
     pub key: String,
     pub value: Vec<u8>,
-    /// The revision at which it was made. It is 0 for one that has just been deleted.
+    /// The revision at which the key was created, or 0 in an event that deletes the key.
     pub created: i64,
-    /// The revision at which it last changed.
+    /// The revision at which the key last changed.
     pub revision: i64,
 }
 
@@ -90,7 +91,7 @@ pub struct Etcd {
 }
 
 impl Etcd {
-    /// It connects when it is first asked something.
+    /// Makes a client, which connects on its first call.
     pub fn new(config: &Arc<forebay_config::Cluster>) -> Result<Self> {
         Ok(Self { link: Link::new(config)?, prefix: config.prefix.clone() })
     }
@@ -122,7 +123,7 @@ impl Etcd {
         self.link.run(async |connection| connection.call(method, request.clone()).await)
     }
 
-    /// These keys at one moment.
+    /// Reads these keys at one revision.
     pub fn get<const N: usize>(&self, keys: [&str; N]) -> Result<[Option<Entry>; N], Fault> {
         let range = |key| Some(Range { key: self.whole(key), ..Range::default() });
         let success = keys.map(|key| Op { range: range(key), ..Op::default() }).into();
@@ -132,12 +133,12 @@ impl Etcd {
         Ok(keys.map(|_| Some(self.entry(done.next()?.ranged?.found.pop()?))))
     }
 
-    /// What is in the folders from `first` to `last` at one moment, and that moment's revision.
+    /// Lists the folders from `first` to `last` at one revision, and returns that revision too.
     pub fn list(&self, first: &str, last: &str) -> Result<(Vec<Entry>, i64), Fault> {
         self.pages(first, last, false)
     }
 
-    /// The same, with no values.
+    /// Lists one folder's keys, without their values.
     pub fn list_keys(&self, folder: &str) -> Result<Vec<Entry>, Fault> {
         Ok(self.pages(folder, folder, true)?.0)
     }
@@ -158,8 +159,9 @@ impl Etcd {
         Ok((found.into_iter().map(|found| self.entry(found)).collect(), revision))
     }
 
-    /// Makes all of the changes, unless a guarded key's last change was not at the revision beside it, or
-    /// at 0 for one that must not exist. Returns their revision.
+    /// Makes the changes in one transaction, and returns its revision. Each guard gives the revision at
+    /// which a key must last have changed, or 0 if the key must not exist. Returns `None` if a guard
+    /// fails.
     pub fn change(
         &self,
         guards: &[(&str, i64)],
@@ -184,7 +186,7 @@ impl Etcd {
         Ok(answer.header.filter(|_| answer.succeeded).map(|header| header.revision))
     }
 
-    /// It costs etcd less than a change does.
+    /// Writes one key, which costs etcd less than a transaction.
     pub fn put(&self, key: &str, value: &impl Serialize) -> Result<(), Fault> {
         self.call(
             "/etcdserverpb.KV/Put",
@@ -192,7 +194,7 @@ impl Etcd {
         )
     }
 
-    /// Makes any number of changes, in order but not all at one moment.
+    /// Makes any number of changes in order, in as many transactions as it takes.
     pub fn change_in_turn(&self, mut changes: Vec<Change>) -> Result<(), Fault> {
         while !changes.is_empty() {
             self.change(&[], changes.drain(..changes.len().min(CHANGES_MAX)))?;
@@ -205,13 +207,13 @@ impl Etcd {
         self.call("/etcdserverpb.Lease/LeaseGrant", &grant).map(|leased: Leased| Lease(leased.id))
     }
 
-    /// Returns false if it had run out.
+    /// Renews a lease. Returns false if the lease had already expired.
     pub fn renew(&self, Lease(id): Lease) -> Result<bool, Fault> {
         let renewed = self.call("/etcdserverpb.Lease/LeaseKeepAlive", &LeaseId { id });
         renewed.map(|leased: Leased| leased.seconds > 0)
     }
 
-    /// If this fails, the lease runs out by itself.
+    /// Revokes a lease. Errors are ignored, since the lease then expires by itself.
     pub fn revoke(&self, Lease(id): Lease) {
         let _: Result<(), Fault> = self.call("/etcdserverpb.Lease/LeaseRevoke", &LeaseId { id });
     }
@@ -232,8 +234,8 @@ impl Etcd {
     }
 }
 
-/// Later pages are read at the revision of the first. `page_of` gives `None` if that has been
-/// compacted meanwhile, and then the listing starts again.
+/// Reads every page of a range at the first page's revision. `page_of` returns `None` if that revision
+/// has been compacted meanwhile, and then the listing starts again.
 fn all_pages(
     whole: &Range,
     mut page_of: impl FnMut(&Range) -> Result<Option<Ranged>, Fault>,
@@ -262,30 +264,32 @@ pub struct Watch<'a> {
 }
 
 impl Watch<'_> {
-    /// The next changes, or none if `patience` ends first. After a fault, what was missed must be listed.
-    pub fn next(&mut self, patience: Duration) -> Result<Vec<Entry>, Fault> {
+    /// Waits for the next changes, and returns none if the time runs out. After a fault, the caller
+    /// must list the keys again to learn what it missed.
+    pub fn next(&mut self, time_limit: Duration) -> Result<Vec<Entry>, Fault> {
         let Self { etcd, connection, answers } = self;
-        let why = match etcd.link.waiter.wait(async { timeout(patience, answers.message()).await })
-        {
-            // A cut cable is silent, and it is other calls that notice.
-            Err(_) if etcd.link.is_sound(connection) => return Ok(Vec::new()),
-            Err(_) | Ok(Ok(None)) => "the connection was lost".into(),
-            Ok(Err(status)) => crate::dial::cause(&status),
-            Ok(Ok(Some(answer))) if answer.compact_revision != 0 => {
-                "its history was compacted".into()
-            }
-            Ok(Ok(Some(answer))) if answer.canceled => answer.cancel_reason,
-            Ok(Ok(Some(answer))) => {
-                let entry = |event: Event| {
-                    let entry = etcd.entry(event.changed?);
-                    Some(Entry {
-                        created: if event.is_deletion { 0 } else { entry.created },
-                        ..entry
-                    })
-                };
-                return Ok(answer.events.into_iter().filter_map(entry).collect());
-            }
-        };
+        let why =
+            match etcd.link.runtime.wait(async { timeout(time_limit, answers.message()).await }) {
+                // A dead connection looks like a quiet one, so rely on other calls to have noticed a
+                // failure.
+                Err(_) if etcd.link.is_sound(connection) => return Ok(Vec::new()),
+                Err(_) | Ok(Ok(None)) => "the connection was lost".into(),
+                Ok(Err(status)) => crate::dial::cause(&status),
+                Ok(Ok(Some(answer))) if answer.compact_revision != 0 => {
+                    "its history was compacted".into()
+                }
+                Ok(Ok(Some(answer))) if answer.canceled => answer.cancel_reason,
+                Ok(Ok(Some(answer))) => {
+                    let entry = |event: Event| {
+                        let entry = etcd.entry(event.changed?);
+                        Some(Entry {
+                            created: if event.is_deletion { 0 } else { entry.created },
+                            ..entry
+                        })
+                    };
+                    return Ok(answer.events.into_iter().filter_map(entry).collect());
+                }
+            };
         Err(Fault {
             is_refusal: false,
             is_full: false,

@@ -1,4 +1,4 @@
-//! Does on this node's pool what the cluster has asked for: holds, and new streams.
+//! Applies the cluster's requests to this node's pool: hold specs, and newly placed streams.
 
 use std::net::{TcpListener, UdpSocket};
 
@@ -10,7 +10,8 @@ use forebay_service::{Doing, Failure, Result, Trigger, describe, machine_time};
 use super::Agent;
 
 impl Agent {
-    /// It fails only if the pool has closed.
+    /// Makes the holds that a spec asks of this node, and returns the node's report. Refusals go into
+    /// the report, so the only error is that the pool has closed.
     pub(super) fn apply(&self, spec: &HoldSpec) -> Result<Report> {
         let mut report = Report { spec: spec.to_json(), ..Report::default() };
         let status = self.service.status()?;
@@ -38,7 +39,8 @@ impl Agent {
         Ok(report)
     }
 
-    /// Of those streams that this node has.
+    /// Builds the spec's trigger for the streams that this node has. A stream that cannot be part of
+    /// the trigger is added to `refused`.
     pub(super) fn trigger(
         &self,
         spec: &HoldSpec,
@@ -48,7 +50,7 @@ impl Agent {
         let (name, named, config) = (spec.name(), spec.streams(), self.service.config());
         let mut streams: Vec<_> = status.streams.iter().map(|stream| stream.name.clone()).collect();
         streams.retain(|stream| named.is_empty() || named.contains(stream));
-        // A hold on one stream has the name to itself, and leaves none for streams that came later.
+        // A one-stream hold is named `NAME`, not `NAME/STREAM`, so streams added later cannot join it.
         if let Some(only) =
             status.holds.iter().find(|hold| hold.name == name && streams.contains(&hold.stream))
         {
@@ -66,7 +68,8 @@ impl Agent {
         Trigger::where_possible(name, &terms, spec.lifetime_left(), &config, refuse)
     }
 
-    /// A stream that is refused, or a dump that is, does not keep the rest from being held.
+    /// Makes the trigger's holds and asks for their dump. If one stream or the dump is refused, the
+    /// other streams are still held.
     fn make(
         &self,
         spec: &HoldSpec,
@@ -96,7 +99,8 @@ impl Agent {
         Ok(())
     }
 
-    /// A window with nothing left in it is refused, and a reader of it knows whether anything ever was.
+    /// Builds the refusal for one stream. The engine refuses any empty window, so this reads the window
+    /// to tell data that has expired from data that never came.
     fn explain(&self, part: &Selection, failure: &Failure, spec: &HoldSpec) -> Refusal {
         let mut refusal = Refusal::new(part.stream.as_deref(), failure);
         if let Ok(mut reader) = self.service.reader(part) {
@@ -109,7 +113,8 @@ impl Agent {
         refusal
     }
 
-    /// The stream goes into the config, so its sender must find it on the same port after a restart.
+    /// Starts a stream that the cluster has placed here, and adds it to the config file. Port 0 is
+    /// replaced by a free port first, so that the sender finds the same port after a restart.
     pub fn admit(&self, mut table: StreamTable) -> Result<Admitted> {
         let (name, config) = (name_in(&table)?.to_owned(), self.service.config());
         let text =

@@ -1,4 +1,4 @@
-//! Holds that come straight to a node, because it or whoever asked cannot reach etcd.
+//! Holds that are sent straight to this node, because the node or the requester cannot reach etcd.
 
 use forebay_cluster::{
     HoldSpec, Report,
@@ -10,6 +10,8 @@ use forebay_service::{Result, lock, machine_time};
 use super::{Agent, reconcile::classify};
 
 impl Agent {
+    /// Applies a spec from a peer. Unless the spec is in etcd already, it waits in the outbox until
+    /// etcd can be reached.
     pub fn hold_directly(&self, mut spec: HoldSpec, is_in_etcd: bool) -> Result<Report> {
         let name = spec.name().to_owned();
         let first = lock(&self.outbox).get(&name).cloned();
@@ -21,12 +23,14 @@ impl Agent {
         Ok(report)
     }
 
-    /// Whether a hold of this name may have come after the release that left this report. If in doubt, data is kept.
+    /// Whether a direct hold with this name may have arrived after the release that wrote the report
+    /// `left`. In doubt the answer is yes, which keeps the data.
     pub(super) fn was_given_since(&self, name: &str, left: &Report) -> bool {
         lock(&self.outbox).get(name).is_some_and(|&(_, given)| left.at.is_none_or(|at| given > at))
     }
 
-    /// Tells etcd of such a hold, for the nodes that could not be reached either.
+    /// Writes a hold from the outbox to etcd, so that nodes which missed the direct request apply it
+    /// too.
     pub(super) fn deliver(&self, name: &str) -> Result<()> {
         let Some((spec, _)) = lock(&self.outbox).get(name).cloned() else { return Ok(()) };
         let (hold, own) = (key(HOLDS, name), keys::report(name, &self.node));

@@ -1,5 +1,7 @@
-//! A server's part in its cluster. It only ever calls the pool as a command would, so whatever happens
-//! to etcd or to other nodes, capture and local holds go on.
+//! The cluster agent: registers this node in etcd, and applies the cluster's holds to the local pool.
+//!
+//! The agent is only another caller of the service, so capture and local holds go on whatever happens
+//! to etcd or to other nodes.
 
 mod apply;
 mod direct;
@@ -20,20 +22,21 @@ use forebay_service::{Result, Service, spawn};
 
 use self::{presence::Presence, queue::WorkQueue};
 
-/// Holds that are applied at once share their writes to the devices.
+/// How many holds are applied in parallel. Parallel holds share their writes to the devices.
 const WORKERS: usize = 8;
 
 pub struct Agent {
     node: String,
-    /// The identity of its pool.
+    /// The identity of this node's pool.
     pool_id: String,
     service: Arc<Service>,
     cluster: Arc<Cluster>,
     presence: Presence,
     queue: WorkQueue,
-    /// The holds that it has a report of, and whether that says it is holding.
+    /// The holds that this node has reported in etcd, by name, and whether each report says that the
+    /// node is holding.
     reported: Mutex<HashMap<String, bool>>,
-    /// The holds that it was given directly, and that etcd has yet to hear of, each with when that was.
+    /// The holds that came directly from a peer and are not yet in etcd, each with the time it arrived.
     outbox: Mutex<HashMap<String, (HoldSpec, Timestamp)>>,
 }
 
@@ -55,13 +58,13 @@ impl Agent {
         &self.pool_id
     }
 
-    /// `http` is where the server listens.
+    /// Starts the agent's threads. `http` is the address that the HTTP server listens on.
     pub fn start(self: &Arc<Self>, http: SocketAddr) -> Result<()> {
         let start = |name: &str, work: Box<dyn FnOnce(&Self) + Send>| {
             let agent = self.clone();
             spawn(name, move || work(&agent))
         };
-        start("lease", Box::new(move |agent| agent.stay_present(http)))?;
+        start("lease", Box::new(move |agent| agent.stay_registered(http)))?;
         start("etcd", Box::new(Self::watch_holds))?;
         (0..WORKERS).try_for_each(|_| start("holds", Box::new(Self::work)))
     }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use forebay_cluster::{
-    Listed, Registration, Room, Stored,
+    Capacity, RegisteredStream, Registration, StoredTimes,
     etcd::{Change, Lease},
     keys::{MEMBERS, NODES, key},
 };
@@ -21,7 +21,8 @@ use super::Agent;
 
 const STREAMS_LISTED_MAX: usize = 1000;
 const PAUSE_MAX: Duration = Duration::from_secs(1);
-/// Every write stays in etcd until it is compacted, so times and room are not sent more often than this.
+/// The shortest interval between updates of a registration's times and free capacity. etcd stores every
+/// write until it is compacted.
 const REFRESH: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
@@ -34,15 +35,16 @@ pub struct Presence {
 struct State {
     url: String,
     lease: Option<Lease>,
-    /// Whether etcd had its registration at the last try.
+    /// Whether the last attempt to register succeeded.
     is_registered: bool,
-    /// Whether its registration is to be written again, changed or not.
+    /// Whether to write the registration again even if it has not changed.
     is_stale: bool,
     has_left: bool,
 }
 
 impl Presence {
-    /// Another node may have its name, and so its orders.
+    /// Waits until this node is registered. Before that, another node may own the name, and the holds
+    /// and reports under that name.
     pub fn await_registration(&self) {
         drop(self.changed.wait_while(lock(&self.state), |state| !state.is_registered));
     }
@@ -53,33 +55,39 @@ impl Agent {
         lock(&self.presence.state).is_registered
     }
 
+    /// Builds this node's registration from its config and its pool's status.
     pub fn registration(&self, status: &Status) -> Result<Registration> {
         let config = self.service.config();
         let stored: HashMap<_, _> =
             status.streams.iter().map(|stream| (&stream.name, stream)).collect();
         let range = |stream: &&StreamStatus| {
-            Some(Stored { oldest: stream.oldest?, newest: stream.newest?, clock: stream.clock? })
+            Some(StoredTimes {
+                oldest: stream.oldest?,
+                newest: stream.newest?,
+                clock: stream.clock?,
+            })
         };
         let configured =
             config.pool.streams.iter().map(|stream| (&stream.name, stream.format, stream.rate));
         let all = configured
             .chain(status.streams.iter().map(|stream| (&stream.name, stream.format, None)));
         let mut seen = HashSet::new();
-        let listed =
-            all.filter(|(name, ..)| seen.insert(*name)).map(|(name, format, rate)| Listed {
+        let listed = all.filter(|(name, ..)| seen.insert(*name)).map(|(name, format, rate)| {
+            RegisteredStream {
                 name: name.clone(),
                 format: format.to_string(),
                 rate,
                 high_mhz: config.bands.get(name).map(|band| band.high_mhz),
                 stored: stored.get(name).and_then(range),
-            });
+            }
+        });
         Ok(Registration {
             node: self.node.clone(),
             url: lock(&self.presence.state).url.clone(),
             pool: self.pool_id.clone(),
             streams: listed.take(STREAMS_LISTED_MAX).collect(),
-            room: Some(Room {
-                // A pool with no device left has no plan, and is a member even so.
+            room: Some(Capacity {
+                // A pool that has lost every device has no plan, but the node stays a member.
                 unreserved_rate: self
                     .service
                     .plan(&config.pool)
@@ -91,7 +99,8 @@ impl Agent {
         })
     }
 
-    pub(super) fn stay_present(&self, http: SocketAddr) {
+    /// Keeps this node registered until `leave`, and logs when it joins or drops out.
+    pub(super) fn stay_registered(&self, http: SocketAddr) {
         let (mut sent, mut trouble) = (None, None);
         loop {
             let result = self.announce(http, &mut sent).map_err(|failure| failure.to_string());
@@ -118,7 +127,8 @@ impl Agent {
         }
     }
 
-    /// Renews the lease, and writes the registration if that is due. `sent` is the last that was, and when.
+    /// Renews the lease, and writes the registration if an update is due. `sent` is the last
+    /// registration that was written, with the time of that write.
     fn announce(&self, http: SocketAddr, sent: &mut Option<(Registration, Instant)>) -> Result<()> {
         let (etcd, old) = (&self.cluster.etcd(), lock(&self.presence.state).lease);
         sent.take_if(|_| std::mem::take(&mut lock(&self.presence.state).is_stale));
@@ -140,7 +150,8 @@ impl Agent {
         let with_data = |registration: &Registration| {
             registration.streams.iter().filter(|stream| stream.stored.is_some()).count()
         };
-        let is_new = sent.as_ref().is_none_or(|(old, _)| old.lasting() != registration.lasting());
+        let is_new =
+            sent.as_ref().is_none_or(|(old, _)| old.stable_part() != registration.stable_part());
         let is_due = |(old, at): &(Registration, Instant)| {
             with_data(old) != with_data(&registration)
                 || (*old != registration && at.elapsed() >= REFRESH)
@@ -155,7 +166,8 @@ impl Agent {
     fn publish(&self, registration: &Registration, lease: Lease, is_new: bool) -> Result<()> {
         let presence = key(NODES, &self.node);
         let [there] = self.cluster.etcd().get([&presence])?;
-        // Only one server can have a pool, so a registration of the same pool is this node's from before a crash.
+        // Only one server can open a pool, so a registration with the same pool is this node's own,
+        // left by a crash.
         let other = there.as_ref().and_then(|there| there.json::<Registration>());
         if let Some(other) = other.filter(|other| other.pool != registration.pool) {
             return Err(Failure::new(format_args!(
@@ -163,7 +175,8 @@ impl Agent {
                 other.url, self.node
             )));
         }
-        let member = is_new.then(|| Change::put(key(MEMBERS, &self.node), &registration.lasting()));
+        let member =
+            is_new.then(|| Change::put(key(MEMBERS, &self.node), &registration.stable_part()));
         let changes =
             member.into_iter().chain([Change::leased(presence.clone(), registration, lease)]);
         let guard = (presence.as_str(), there.map_or(0, |there| there.revision));
@@ -171,7 +184,8 @@ impl Agent {
         written.map(drop).ok_or_else(|| Failure::new("its key in etcd was changed meanwhile"))
     }
 
-    /// A server that listens on every address is reached at the one that leads to etcd.
+    /// The URL at which other nodes reach this one. A server that listens on every address gives the
+    /// local address of its route to etcd.
     fn url(&self, http: SocketAddr) -> io::Result<Url> {
         let config = &self.cluster.config();
         if let Some(url) = &config.url {
@@ -197,13 +211,13 @@ impl Agent {
         Ok(Url { is_tls, host: own.to_string(), port: http.port() })
     }
 
-    /// Has the registration written now.
+    /// Wakes the lease thread to write the registration at once.
     pub(super) fn refresh_registration(&self) {
         lock(&self.presence.state).is_stale = true;
         self.presence.changed.notify_all();
     }
 
-    /// Spares others the wait for its lease to run out.
+    /// Revokes the lease at shutdown, so that other nodes need not wait for it to expire.
     pub fn leave(&self) {
         let mut state = lock(&self.presence.state);
         state.has_left = true;

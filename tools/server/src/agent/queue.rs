@@ -1,4 +1,5 @@
-//! Holds that need attention, handed to workers so that each has one at a time and none waits for another.
+//! A queue of holds to reconcile. Only one worker has a given hold at a time, and a slow hold does not
+//! delay the others.
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
@@ -16,15 +17,18 @@ pub struct WorkQueue {
 
 #[derive(Default)]
 struct State {
-    /// Those in `due` that are not `busy`.
+    /// The names that are in `due` and not in `busy`.
     queue: VecDeque<String>,
-    /// Each with its key, if the one thing that has happened is that it was written.
+    /// The holds that need work. A hold has its etcd entry here if a single write is all that has
+    /// happened to it.
     due: HashMap<String, Option<Entry>>,
+    /// The holds that a worker has now.
     busy: HashSet<String>,
 }
 
 impl WorkQueue {
-    /// One that was just written goes first, since its data may be about to expire.
+    /// Queues a hold. A hold that was just `written` goes to the front, since its data may be about to
+    /// expire.
     pub fn add(&self, name: &str, written: Option<Entry>) {
         let (mut state, is_urgent) = (lock(&self.state), written.is_some());
         if let Some(due) = state.due.get_mut(name) {
@@ -42,7 +46,7 @@ impl WorkQueue {
         }
     }
 
-    /// Waits for one, and does `work` on it.
+    /// Waits for the next hold in the queue, and runs `work` on it.
     pub fn take(&self, work: impl FnOnce(&str, Option<Entry>)) {
         let waited = self.changed.wait_while(lock(&self.state), |state| state.queue.is_empty());
         let mut state = waited.unwrap_or_else(PoisonError::into_inner);

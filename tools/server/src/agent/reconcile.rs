@@ -1,4 +1,4 @@
-//! Makes one hold on this node agree with etcd, and says so there.
+//! Brings one hold on this node into line with its spec in etcd, and writes the node's report.
 
 use std::{thread, time::Duration};
 
@@ -14,7 +14,7 @@ use super::Agent;
 
 const RETRY: Duration = Duration::from_millis(500);
 
-/// Marks what etcd refused, since that is not worth another try.
+/// Converts etcd's fault to a failure. A refusal gets the kind `Refused`, so that it is not retried.
 pub(super) fn classify<T>(result: Result<T, Fault>) -> Result<T> {
     result.map_err(|fault| if fault.is_refusal { Failure::refused(fault) } else { fault.into() })
 }
@@ -24,10 +24,12 @@ fn spec_in(name: &str, report: &Report) -> Option<HoldSpec> {
 }
 
 impl Agent {
+    /// A worker's loop: takes hold names from the queue, and queues a name again if etcd was
+    /// unreachable.
     pub(super) fn work(&self) {
         loop {
             self.queue.take(|name, written| {
-                // A new hold need not wait for another word from etcd.
+                // The watch has delivered a new hold's spec, so etcd need not be read again.
                 let result = match written.filter(|_| !lock(&self.reported).contains_key(name)) {
                     Some(hold) => self.apply_and_report(name, hold, None),
                     None => self.reconcile(name),
@@ -87,7 +89,8 @@ impl Agent {
             }
             Err(why) => Report { refused: vec![Refusal::new(None, why)], ..Report::default() },
         };
-        // What an earlier value of the key made is still this hold's, and ends with it.
+        // Holds made for an earlier revision of the spec stay in the report, so that they are released
+        // with the rest.
         match earlier.filter(Report::is_holding) {
             Some(earlier) if report.ended && !report.refused.is_empty() => {
                 self.release_reported(name, &earlier)?
@@ -105,13 +108,14 @@ impl Agent {
             (hold.created, hold.revision, self.pool_id.clone());
         self.report(name, &report)?;
         if !report.is_holding() {
-            // It may be the last to finish with it.
+            // This node may be the last to finish with the hold, and must then delete its key.
             self.queue.add(name, None);
         }
         Ok(())
     }
 
-    /// Returns the key's new revision, unless another node was first. The watch then brings its word.
+    /// Settles the spec and writes it back to etcd. Returns the key's new revision, or `None` if
+    /// another node settled it first, in which case the watch delivers that node's version.
     fn settle(
         &self,
         spec: &mut HoldSpec,
@@ -130,7 +134,8 @@ impl Agent {
         ))
     }
 
-    /// It tries until etcd has it, since a hold with no report would outlive its key.
+    /// Writes this node's report, retrying until etcd takes it. Without a report, the node would not
+    /// release the hold when the hold's key is deleted.
     fn report(&self, name: &str, report: &Report) -> Result<()> {
         loop {
             match self.cluster.etcd().put(&keys::report(name, &self.node), report) {
@@ -143,7 +148,8 @@ impl Agent {
         }
     }
 
-    /// The holds here that the report stands for. Others may have taken their names.
+    /// The names of the local holds that the report describes. Terms are compared, because a name may
+    /// have been reused for another hold.
     fn reported_holds(&self, name: &str, report: &Report) -> Result<Vec<String>> {
         let mut known: Vec<_> =
             report.holds.iter().filter(|_| !report.ended).map(HoldTerms::of_hold).collect();
@@ -169,7 +175,8 @@ impl Agent {
         Ok(())
     }
 
-    /// The last node to finish with a hold deletes its key, so that triggers do not pile up in etcd.
+    /// Reports a hold that has ended on this node. The last node to finish with a hold also deletes its
+    /// key, so that old triggers do not pile up in etcd.
     fn check_ended(&self, name: &str, hold: &Entry, mut report: Report) -> Result<()> {
         if report.is_holding() && self.reported_holds(name, &report)?.is_empty() {
             report.ended = true;

@@ -1,5 +1,6 @@
-//! Watches etcd for holds and members. After any break it looks at everything again, so it does not
-//! matter what was missed or has been compacted.
+//! Watches etcd for changes to holds and members, and queues the holds that are affected.
+//!
+//! After a broken watch every key is listed again, so missed or compacted events do no harm.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -18,7 +19,7 @@ use forebay_service::{Result, lock};
 use super::Agent;
 
 const RETRY: Duration = Duration::from_millis(500);
-/// How often it looks for holds that have ended here.
+/// How often to look for holds that have ended on this node.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Agent {
@@ -27,7 +28,7 @@ impl Agent {
         loop {
             self.presence.await_registration();
             let Err(fault) = self.follow();
-            // That etcd is down is said by whoever renews the lease.
+            // The lease thread logs outages, so only refusals are logged here.
             let why = Some(fault.to_string()).filter(|_| fault.is_refusal);
             if let Some(why) = why.as_ref().filter(|_| why != refusal) {
                 tracing::error!("the cluster's holds cannot be followed: {why}");
@@ -67,7 +68,7 @@ impl Agent {
             self.note_members(&entries, &mut members);
             if entries.iter().any(|entry| entry.is_deleted() && entry.key.starts_with(MEMBERS)) {
                 self.check_membership(&members);
-                // That may have been the last one that a hold was waiting for.
+                // The removed member may have been the last node that a hold was waiting for.
                 lock(&self.reported).keys().for_each(|name| self.queue.add(name, None));
             }
             if swept.elapsed() >= SWEEP_INTERVAL {
@@ -93,13 +94,15 @@ impl Agent {
         }
     }
 
-    /// A lease outlives keys that someone has deleted.
+    /// Registers again if this node's member key has been deleted. Renewing the lease would not notice
+    /// that.
     fn check_membership(&self, members: &BTreeMap<String, Option<Registration>>) {
         if members.get(&keys::key(MEMBERS, &self.node)).is_none_or(Option::is_none) {
             self.refresh_registration();
         }
     }
 
+    /// Queues the holds in the outbox, and the reported holds that the pool no longer has.
     fn sweep(&self) {
         lock(&self.outbox).keys().for_each(|name| self.queue.add(name, None));
         let holding = lock(&self.reported)

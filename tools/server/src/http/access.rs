@@ -1,4 +1,4 @@
-//! Who may ask what.
+//! Access control: bearer tokens, or loopback requests only if the config has no tokens.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -36,7 +36,7 @@ fn check(config: &Http, request: &Request) -> Reply<()> {
     let given = given
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .map(|(_, token)| Sha256::digest(token.trim()));
-    // Comparing digests takes a time that says nothing of the token.
+    // Digests are compared, so that the time taken reveals nothing about a token.
     let is_among =
         |tokens: &[String]| tokens.iter().any(|token| Some(Sha256::digest(token)) == given);
     match (is_among(&config.control_tokens), is_among(&config.read_tokens)) {
@@ -53,7 +53,8 @@ fn check(config: &Http, request: &Request) -> Reply<()> {
     }
 }
 
-/// With no tokens the server is on loopback, where another site's page in a local browser could still reach it.
+/// Checks the `Host` and `Origin` of a request to a server without tokens. Such a server listens on
+/// loopback, but another site's page in a local browser could still send it requests.
 fn check_local(host: Option<&str>, origin: Option<&str>) -> Reply<()> {
     let is_local = |host: &str| {
         let name = host

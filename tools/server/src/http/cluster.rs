@@ -20,7 +20,7 @@ use super::{
     routes::{Api, Name, Shared, blocking, read_json},
 };
 
-/// A merge has no first byte until every node has sent one.
+/// How long the headers wait for the first byte, which a merge has only when every node has sent data.
 const HEAD_DELAY_MAX: Duration = Duration::from_secs(2);
 const LACKS_SHOWN: usize = 32;
 
@@ -82,7 +82,8 @@ async fn remove_node(api: Shared, name: Name) -> Reply<StatusCode> {
     ask(&api, move |cluster| cluster.remove_node(&name)).await.map(|()| StatusCode::NO_CONTENT)
 }
 
-/// A header is ASCII, so anything else in this JSON is escaped.
+/// The value of the `forebay-lacking` header: JSON, with every character outside printable ASCII
+/// escaped.
 fn header(lacking: &[Lack]) -> String {
     let json = json!(lacking[..lacking.len().min(LACKS_SHOWN)]).to_string();
     let escape = |unit: u16| match u8::try_from(unit) {
@@ -92,7 +93,7 @@ fn header(lacking: &[Lack]) -> String {
     json.encode_utf16().map(escape).collect()
 }
 
-/// `name` is a stream's, or else a hold's.
+/// Streams a merged export. `name` is a hold's name if `is_hold`, and otherwise a stream's.
 async fn export(
     api: Shared,
     name: Name,
@@ -100,7 +101,7 @@ async fn export(
     is_hold: bool,
 ) -> Reply<Response> {
     let (Path(name), Query(terms)) = (name?, terms?);
-    let place = data::take_place(&api.exports, data::EXPORTS_MAX)?;
+    let permit = data::take_permit(&api.exports, data::EXPORTS_MAX)?;
     let (mut selection, follows) = terms.select(&name)?;
     if is_hold && std::mem::replace(&mut selection.hold, selection.stream.take()).is_some() {
         return Err(Problem::bad("the path names the hold; leave `hold` out"));
@@ -109,10 +110,11 @@ async fn export(
     let head = data::head(&name, merge.format(), !follows && merge.is_unfinished())
         .header("forebay-lacking-count", merge.lacking().len())
         .header("forebay-lacking", header(merge.lacking()));
-    // A node that the head did not name breaks the connection, as a gap does.
+    // If a node drops out after the headers were sent, the connection is broken, as it is for a late
+    // gap.
     let export = Export::start(move |console| {
         let (known, exported) = (merge.lacking().len(), merge.run(console)?);
         merge.lacking().get(known).map_or(Ok(exported), |lack| Err(Failure::new(lack)))
     });
-    Ok(export.doing("cannot start the export")?.respond(head, HEAD_DELAY_MAX, None, place).await)
+    Ok(export.doing("cannot start the export")?.respond(head, HEAD_DELAY_MAX, None, permit).await)
 }

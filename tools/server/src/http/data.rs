@@ -1,4 +1,7 @@
-//! Streams an export. It is the command's own, writing to a socket, so a slow client keeps no buffer.
+//! Streams an export as an HTTP response, with support for `Range`.
+//!
+//! The service's export writes to a non-blocking socket pair, so a slow client keeps none of the pool's
+//! buffers.
 
 use std::{
     fs::File,
@@ -39,6 +42,7 @@ const PIECE_BYTES: usize = 256 << 10;
 const HEAD_DELAY_MAX: Duration = Duration::from_millis(250);
 const GAPS_SHOWN: usize = 32;
 
+/// The query string of an export.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Terms {
@@ -64,6 +68,7 @@ impl Terms {
 
 type Gaps = Arc<Mutex<Vec<Gap>>>;
 
+/// The export thread's end of the socket pair, as the service sees it.
 struct Outlet {
     socket: UnixStream,
     gaps: Gaps,
@@ -88,7 +93,7 @@ impl Progress for Outlet {
     }
 }
 
-/// The client's end of an export. Dropping it ends that.
+/// The HTTP handler's end of a running export. Dropping it cancels the export.
 pub struct Export {
     socket: tokio::net::UnixStream,
     gaps: Gaps,
@@ -118,27 +123,30 @@ impl Export {
         (&mut self.outcome).await.expect("a panic ends the process")
     }
 
-    /// Waits for the first byte, so that the head can name the gaps before that. A `range` comes with all of its gaps.
+    /// Builds the response. Waits up to `delay_max` for the first byte, so that the headers can list
+    /// the gaps before that byte. For a range request, `range` has the bytes to send and all the
+    /// selection's gaps.
     pub async fn respond(
         self,
         head: Builder,
         delay_max: Duration,
         range: Option<(Range<u64>, Vec<Gap>)>,
-        place: OwnedSemaphorePermit,
+        permit: OwnedSemaphorePermit,
     ) -> Response {
         let _ = timeout(delay_max, self.socket.readable()).await;
         let (wanted, told) = range.unwrap_or_else(|| (0..u64::MAX, self.gaps()));
         let shown = serde_json::to_string(&told[..told.len().min(GAPS_SHOWN)])
             .expect("gaps are plain data");
         let head = head.header("forebay-gap-count", told.len()).header("forebay-gaps", shown);
-        let sending = Sending { export: self, wanted, read: 0, told, _place: place };
+        let sending = Sending { export: self, wanted, read: 0, told, _permit: permit };
         head.body(Body::from_stream(stream::try_unfold(sending, Sending::next)))
             .expect("its head is sound")
     }
 }
 
-pub fn take_place(places: &Arc<Semaphore>, count: usize) -> Reply<OwnedSemaphorePermit> {
-    places.clone().try_acquire_owned().map_err(|_| {
+/// Takes one of `count` export permits, or fails with status 429.
+pub fn take_permit(permits: &Arc<Semaphore>, count: usize) -> Reply<OwnedSemaphorePermit> {
+    permits.clone().try_acquire_owned().map_err(|_| {
         Problem::new(
             StatusCode::TOO_MANY_REQUESTS,
             format_args!("{count} exports are under way; try again"),
@@ -154,20 +162,22 @@ pub fn head(name: &str, format: Format, is_unfinished: bool) -> Builder {
         .header("forebay-unfinished", is_unfinished.to_string())
 }
 
-/// What is still to be sent.
+/// The state of a response body that is being sent.
 struct Sending {
     export: Export,
-    /// The bytes of the export that are wanted, and how many have been read.
+    /// The range of the export's bytes that the client asked for.
     wanted: Range<u64>,
+    /// How many of the export's bytes have been read so far.
     read: u64,
-    /// The gaps that the head has named.
+    /// The gaps that the response's headers listed.
     told: Vec<Gap>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Sending {
-    /// A gap that the head did not name breaks the connection, so that nobody takes the body for whole. In
-    /// a range it would also shift the bytes, and so does that at once.
+    /// Returns the body's next piece. A gap that the headers did not list breaks the connection at the
+    /// end, so that the client cannot take the body for complete. In a range such a gap would shift the
+    /// bytes, so it breaks the connection at once.
     async fn next(mut self) -> io::Result<Option<(Bytes, Self)>> {
         let is_range = self.wanted.end != u64::MAX;
         while self.read < self.wanted.end {
@@ -216,7 +226,7 @@ pub async fn export(
     headers: HeaderMap,
 ) -> Reply<Response> {
     let (Path(name), Query(terms)) = (name?, terms?);
-    let place = take_place(&api.exports, EXPORTS_MAX)?;
+    let permit = take_permit(&api.exports, EXPORTS_MAX)?;
     let (selection, follows) = terms.select(&name)?;
     // A range is honoured only if the selection's start is fixed. Otherwise the same offset would mean
     // other bytes in the next request.
@@ -253,7 +263,7 @@ pub async fn export(
     let export = Export::start(move |console| forebay_service::export(reader, follows, console));
     Ok(export
         .doing("cannot start the export")?
-        .respond(response, HEAD_DELAY_MAX, part, place)
+        .respond(response, HEAD_DELAY_MAX, part, permit)
         .await)
 }
 

@@ -104,7 +104,7 @@ fn families<T>(
     }
 }
 
-/// A server that is no node has no `is_registered`.
+/// The body of `/metrics`. `is_registered` is `None` for a server outside any cluster.
 pub fn text(status: &Status, is_registered: Option<bool>) -> String {
     let mut text = String::new();
     families(&mut text, POOL, std::slice::from_ref(status), |_| String::new());

@@ -1,4 +1,5 @@
-//! The HTTP server's connections. It runs on ordinary threads, apart from the reactors.
+//! The HTTP front end: listens, handles TLS and serves each connection. It runs on ordinary threads,
+//! never on the engine's reactors.
 
 mod access;
 mod cluster;
@@ -35,12 +36,12 @@ use tower::Layer;
 
 use crate::agent::Agent;
 
-/// More wait in the kernel's queue.
+/// The most connections that are served at once. Further ones wait in the kernel's accept queue.
 const CONNECTIONS_MAX: usize = 512;
-/// For a handshake, a request's head, or the next request.
-const HEAD_PATIENCE: Duration = Duration::from_secs(10);
+/// How long to wait for a TLS handshake, a request's headers, or the next request.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// A client that takes nothing for this long is cut off.
-const SEND_PATIENCE: Duration = Duration::from_secs(60);
+const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 const HEAD_BYTES_MAX: usize = 256 << 10;
 
 /// The socket that a request came on.
@@ -48,13 +49,14 @@ const HEAD_BYTES_MAX: usize = 256 << 10;
 struct Connection(Arc<OwnedFd>);
 
 impl Connection {
-    /// For a client that may take nothing for a long time, as long as it is still there.
-    fn wait_for_ever(&self) {
+    /// Lifts the send timeout, for a client that may read nothing for a long time. Keepalives still
+    /// detect a client that has died.
+    fn lift_send_timeout(&self) {
         let _ = set_tcp_user_timeout(&self.0, 0).and_then(|()| set_socket_keepalive(&self.0, true));
     }
 }
 
-/// Returns the address with the port that it got.
+/// Starts the HTTP server's thread, and returns the address that it has bound.
 pub fn start(
     service: &Arc<Service>,
     config: &Http,
@@ -86,8 +88,8 @@ pub fn start(
 }
 
 async fn accept(listener: tokio::net::TcpListener, router: Router, tls: Option<TlsAcceptor>) {
-    let places = Arc::new(Semaphore::new(CONNECTIONS_MAX));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let taken = listener.accept().await;
         let (copy, socket) = match taken
             .and_then(|(socket, _)| Ok((socket.as_fd().try_clone_to_owned()?, socket)))
@@ -100,15 +102,15 @@ async fn accept(listener: tokio::net::TcpListener, router: Router, tls: Option<T
             }
         };
         let _ = socket.set_nodelay(true);
-        let _ = set_tcp_user_timeout(&socket, SEND_PATIENCE.as_millis() as u32);
+        let _ = set_tcp_user_timeout(&socket, SEND_TIMEOUT.as_millis() as u32);
         let (router, tls) = ((router.clone(), Connection(copy.into())), tls.clone());
         tokio::spawn(async move {
-            let _place = place;
+            let _permit = permit;
             match tls {
-                None => converse(socket, router).await,
+                None => serve(socket, router).await,
                 Some(tls) => {
-                    if let Ok(Ok(socket)) = timeout(HEAD_PATIENCE, tls.accept(socket)).await {
-                        converse(socket, router).await;
+                    if let Ok(Ok(socket)) = timeout(HEAD_TIMEOUT, tls.accept(socket)).await {
+                        serve(socket, router).await;
                     }
                 }
             }
@@ -116,16 +118,13 @@ async fn accept(listener: tokio::net::TcpListener, router: Router, tls: Option<T
     }
 }
 
-/// What goes wrong with a connection is its client's to see.
-async fn converse(
+/// Serves one connection. Its errors are not logged, since the client sees them.
+async fn serve(
     socket: impl AsyncRead + AsyncWrite + Unpin,
     (router, connection): (Router, Connection),
 ) {
     let service = TowerToHyperService::new(Extension(connection).layer(router));
     let mut builder = http1::Builder::new();
-    builder
-        .timer(TokioTimer::new())
-        .header_read_timeout(HEAD_PATIENCE)
-        .max_buf_size(HEAD_BYTES_MAX);
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(HEAD_BYTES_MAX);
     let _ = builder.serve_connection(TokioIo::new(socket), service).await;
 }

@@ -1,4 +1,5 @@
-//! What one node asks of another. These routes are not for users, and their arguments are JSON in the body.
+//! The `/peer` routes, which cluster clients call on each node. They are not for users, and take their
+//! arguments as JSON in the body.
 
 use std::{sync::Arc, time::Duration};
 
@@ -25,7 +26,7 @@ use super::{
 };
 use crate::agent::Agent;
 
-/// An export of a hold takes one for each of its streams.
+/// The most feeds that a node sends at once. A cluster export of a hold takes one feed for each stream.
 const FEEDS_MAX: usize = 256;
 
 struct Node {
@@ -35,7 +36,7 @@ struct Node {
 }
 
 pub fn router(service: Arc<Service>, agent: Arc<Agent>, config: &Http) -> Router {
-    // On loopback, other routes may need no token at all.
+    // The cluster's token is added to a copy of the config, since the public routes may need no token.
     let mut config = config.clone();
     config
         .control_tokens
@@ -86,6 +87,7 @@ where
     })
 }
 
+/// Refuses a request that was meant for another pool, as when an address has passed to another node.
 async fn check_pool(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
     match request.headers().get(POOL_HEADER).is_some_and(|pool| *pool == node.agent.pool_id()) {
         true => next.run(request).await,
@@ -102,13 +104,13 @@ async fn feed(
     body: Body,
 ) -> Reply<Response> {
     let (selection, follows): (Selection, bool) = read_json(body).await?;
-    let place = data::take_place(&node.feeds, FEEDS_MAX)?;
+    let permit = data::take_permit(&node.feeds, FEEDS_MAX)?;
     let reader = blocking(move || Ok(node.service.select(selection, follows)?)).await?;
-    // A merge takes nothing from here for as long as other nodes have earlier elements.
-    connection.wait_for_ever();
+    // The merge reads nothing from this node for as long as other nodes have earlier elements.
+    connection.lift_send_timeout();
     let export = data::Export::start(move |console| export_timed(reader, follows, console));
     Ok(export
         .doing("cannot start the export")?
-        .respond(Response::builder(), Duration::ZERO, None, place)
+        .respond(Response::builder(), Duration::ZERO, None, permit)
         .await)
 }

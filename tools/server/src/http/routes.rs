@@ -1,4 +1,4 @@
-//! The routes of `openapi.json`, and the page.
+//! The routes for this server's own pool, which `openapi.json` documents, and the web page.
 
 use std::{sync::Arc, time::Duration};
 
@@ -27,9 +27,10 @@ use crate::agent::Agent;
 
 const JSON_BYTES_MAX: usize = 1 << 20;
 const ELEMENT_BYTES_MAX: usize = 4 << 20;
-const BODY_PATIENCE: Duration = Duration::from_secs(30);
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
 
+/// The state that every handler shares.
 pub struct Api {
     service: Arc<Service>,
     pub exports: Arc<Semaphore>,
@@ -88,13 +89,15 @@ pub fn router(
         }))
 }
 
-/// The engine's calls wait, so they have threads of their own.
+/// Runs `work` on a blocking thread, since a call to the service or the cluster would stall the
+/// runtime.
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Reply<T> + Send + 'static,
 ) -> Reply<T> {
     spawn_blocking(work).await.expect("a panic ends the process")
 }
 
+/// Calls the service on a blocking thread.
 pub async fn ask<T: Send + 'static>(
     api: &Api,
     work: impl FnOnce(&Service) -> Reply<T> + Send + 'static,
@@ -103,12 +106,13 @@ pub async fn ask<T: Send + 'static>(
     blocking(move || work(&service)).await
 }
 
+/// A `GET` route that takes no arguments and answers with JSON.
 fn view<T: Serialize + Send + 'static>(look: fn(&Service) -> Reply<T>) -> MethodRouter<Arc<Api>> {
     get(async move |api: Shared| ask(&api, look).await.map(Json))
 }
 
 async fn read(body: Body, bytes_max: usize) -> Reply<Bytes> {
-    match timeout(BODY_PATIENCE, axum::body::to_bytes(body, bytes_max)).await {
+    match timeout(BODY_TIMEOUT, axum::body::to_bytes(body, bytes_max)).await {
         Ok(Ok(bytes)) => Ok(bytes),
         Ok(Err(_)) => Err(Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -116,12 +120,12 @@ async fn read(body: Body, bytes_max: usize) -> Reply<Bytes> {
         )),
         Err(_) => Err(Problem::new(
             StatusCode::REQUEST_TIMEOUT,
-            format_args!("the body took over {BODY_PATIENCE:?} to come"),
+            format_args!("the body took over {BODY_TIMEOUT:?} to come"),
         )),
     }
 }
 
-/// No body is `null`.
+/// Parses a request's body as JSON. An empty body is read as `null`.
 pub async fn read_json<T: DeserializeOwned>(body: Body) -> Reply<T> {
     let json = read(body, JSON_BYTES_MAX).await?;
     serde_json::from_slice(if json.is_empty() { b"null" } else { &json })

@@ -1,4 +1,4 @@
-//! Admits a bounded number of listed clients, and carries their lines to the recorder and back.
+//! Accepts VSI-S connections from allowed addresses, and passes each line to the recorder.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -17,7 +17,7 @@ use super::{
 
 const CONNECTIONS_MAX: usize = 16;
 const LINE_BYTES_MAX: usize = 4096;
-const WRITE_PATIENCE: Duration = Duration::from_secs(10);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Connection {
@@ -25,7 +25,7 @@ struct Connection {
     activity: Mutex<Activity>,
 }
 
-/// In the order in which connections give way to a new one.
+/// What a connection last did. When there are too many connections, the one that sorts first is closed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Activity {
     SilentSince(Instant),
@@ -48,7 +48,7 @@ pub fn accept(listener: &TcpListener, allow: &[IpAddr], recorder: &Arc<Recorder>
                 (Arc::new(Connection { socket, activity }), recorder.clone());
             open.push(Arc::downgrade(&connection));
             let thread = thread::Builder::new().name("forebay-vsi".into());
-            thread.spawn(move || connection.converse(&recorder))
+            thread.spawn(move || connection.serve(&recorder))
         });
         if let Err(cause) = admitted
             && Instant::now() >= quiet_until
@@ -59,7 +59,8 @@ pub fn accept(listener: &TcpListener, allow: &[IpAddr], recorder: &Arc<Recorder>
     }
 }
 
-/// A Field System is silent for hours between sessions, so silence alone ends no connection.
+/// Closes the idlest connection if the limit has been reached. There is no idle timeout, because a
+/// Field System is silent for hours between observations.
 fn make_room(open: &mut Vec<Weak<Connection>>) -> io::Result<()> {
     open.retain(|connection| connection.strong_count() > 0);
     if open.len() < CONNECTIONS_MAX {
@@ -77,14 +78,14 @@ fn make_room(open: &mut Vec<Weak<Connection>>) -> io::Result<()> {
 }
 
 impl Connection {
-    fn converse(&self, recorder: &Recorder) -> io::Result<()> {
+    fn serve(&self, recorder: &Recorder) -> io::Result<()> {
         let mut socket = &self.socket;
         socket.set_nodelay(true)?;
-        socket.set_write_timeout(Some(WRITE_PATIENCE))?;
+        socket.set_write_timeout(Some(WRITE_TIMEOUT))?;
         let (mut buffer, mut filled) = ([0; LINE_BYTES_MAX], 0);
         while filled < LINE_BYTES_MAX {
             filled += match socket.read(&mut buffer[filled..]) {
-                // Half a command may mean something else than the whole, so it is dropped.
+                // An unfinished command is dropped, since its first half may mean something else.
                 Ok(0) => return Ok(()),
                 Err(cause) if cause.kind() == ErrorKind::Interrupted => continue,
                 read => read?,
@@ -103,7 +104,8 @@ impl Connection {
     }
 }
 
-/// Some clients send no newline, and wait for the reply after their semicolon.
+/// The length of the first complete line. A final semicolon also ends a line, because some clients send
+/// no newline and wait for the reply.
 fn line_end(bytes: &[u8]) -> Option<usize> {
     let is_complete = bytes.len() < LINE_BYTES_MAX && bytes.trim_ascii_end().ends_with(b";");
     let newline = bytes.iter().position(|&byte| byte == b'\n');

@@ -1,4 +1,4 @@
-//! Copies part of a scan to a file in the one directory that may be written, on spare time.
+//! `disk2file`: exports part of a scan, in the background, to a file in the `[vsi]` directory.
 
 use std::{
     fs::{self, File},
@@ -70,7 +70,7 @@ impl Copier {
         }
     }
 
-    /// `disk2file = FILE : : : OPTION`. No file is touched unless there is something to put in it.
+    /// Starts `disk2file = FILE : : : OPTION`. The file is not touched unless the selection has frames.
     pub fn start(&self, service: &Service, part: &Part<'_>, statement: &Statement<'_>) -> Outcome {
         if !(statement.field(1).is_empty() && statement.field(2).is_empty()) {
             return Err(refusal!(Unsupported, "give scan_set times, in place of byte positions"));
@@ -108,7 +108,8 @@ impl Copier {
         Ok(Reply { code: Code::Started, ..done![] })
     }
 
-    /// The name is that of a file in the directory, which may be spelled out before it.
+    /// Resolves a client's file name, which must be a bare name or a path directly in the `[vsi]`
+    /// directory.
     fn path(&self, name: &str) -> Outcome<PathBuf> {
         let directory = self.directory.as_deref();
         let directory = directory.ok_or_else(|| refusal!(Unsupported, "[vsi] has no directory"))?;
@@ -141,7 +142,8 @@ fn check_directory(service: &Service, directory: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Never writes through a link, which could lead out of the directory.
+/// Opens the output with option `n` (new), `w` (replace) or `a` (append). Links are refused, since one
+/// could lead out of the directory.
 fn open(path: &Path, option: &str) -> io::Result<File> {
     if option == "w" {
         match fs::remove_file(path) {
@@ -187,7 +189,7 @@ impl Transfer {
 struct Watcher<'a> {
     transfer: &'a Transfer,
 
-    /// The first.
+    /// The first gap that the export reported.
     gap: Option<Gap>,
 }
 

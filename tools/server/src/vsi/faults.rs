@@ -1,4 +1,4 @@
-//! What went wrong with no command to answer for it, kept until `error?` asks.
+//! A queue of errors that arose outside any command's reply. `error?` returns them one at a time.
 
 use std::{collections::VecDeque, sync::Mutex};
 
@@ -11,7 +11,7 @@ use super::{
 
 const FAULTS_MAX: usize = 16;
 
-/// The error numbers.
+/// The error numbers that `error?` reports.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
     Silent = 1,

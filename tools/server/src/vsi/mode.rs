@@ -9,7 +9,7 @@ pub struct Mode {
     /// `VDIF`, `VDIFL` for legacy headers, or `Mark5B`.
     pub family: &'static str,
     pub payload_bytes: u64,
-    /// Of the payloads of all threads.
+    /// The payload rate of all threads together, in Mb/s.
     pub mbps: f64,
     pub channels: u64,
     pub bits: u64,
@@ -40,7 +40,7 @@ impl Mode {
         })
     }
 
-    /// The name of the stream format that takes its frames.
+    /// The name of the stream format that this mode's frames have.
     pub fn format(&self) -> &'static str {
         if self.family == "Mark5B" { "mark5b" } else { "vdif" }
     }
@@ -49,7 +49,7 @@ impl Mode {
         self.channels * self.bits
     }
 
-    /// With the frames' headers.
+    /// The mode's data rate, frame headers included.
     pub fn bytes_per_second(&self) -> f64 {
         let header_bytes = if self.family == "VDIF" { 32.0 } else { 16.0 };
         self.mbps * 1e6 / 8.0 * (1.0 + header_bytes / self.payload_bytes as f64)

@@ -1,5 +1,7 @@
-//! The settings that the config has already fixed. One is accepted only if what it describes
-//! would be captured as things are.
+//! The network keywords: `mtu`, `net_protocol`, `net_port` and `datastream`.
+//!
+//! The config fixes how the stream listens, so these keywords change nothing in capture. A setting is
+//! accepted only if the stream would already capture the traffic that it describes.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -10,7 +12,8 @@ use super::syntax::{Outcome, Statement, done, refusal};
 const MTU_MAX: u16 = 9000;
 
 pub struct Network {
-    /// The stream's own setting. Without one, either kind of datagram is recognised.
+    /// The stream's `vtp` key. Without that key, datagrams are accepted with or without sequence
+    /// numbers.
     vtp: Option<bool>,
     has_sequence_numbers: bool,
     mtu: u16,
@@ -37,7 +40,7 @@ impl Network {
             return Ok(done![if is_udp { udp } else { "tcp" }]);
         }
         let is_numbered = match &*statement.field(0).to_ascii_lowercase() {
-            // Only buffers are being sized, which is admission's job.
+            // The command only sets buffer sizes, which admission decides here.
             "" => return Ok(done![]),
             "tcp" if listen.starts_with("tcp:") => return Ok(done![]),
             "udp" | "udps" | "udpsnor" | "vtp" if is_udp => true,
@@ -82,7 +85,7 @@ fn hears(bound: SocketAddr, host: IpAddr) -> bool {
     bound.ip() == host || (bound.ip().is_unspecified() && !host.is_multicast())
 }
 
-/// A scan has all threads together, which loses nothing where the wish was to keep them all apart.
+/// Answers `datastream`. A scan keeps all VDIF threads together, so only the filter `*` is accepted.
 pub fn datastream(statement: &Statement<'_>) -> Outcome {
     let filters = statement.fields.get(2..).unwrap_or_default();
     match (statement.is_query, &*statement.field(0).to_ascii_lowercase()) {

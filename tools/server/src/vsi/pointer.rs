@@ -10,15 +10,16 @@ use super::{
     vex::{self, SECOND},
 };
 
-/// The default is all of the last scan.
+/// The scan and window that `scan_set` last chose. The default is the whole of the latest scan.
 #[derive(Clone, Default)]
 pub struct Pointer {
     label: Option<String>,
     window: Option<(i64, i64)>,
-    /// What `next` looks for.
+    /// The text that `scan_set = next` searches for in labels.
     search: String,
 }
 
+/// A window within one scan, in Unix nanoseconds.
 pub struct Part<'a> {
     pub scan: &'a Scan,
     pub from: i64,
@@ -44,7 +45,8 @@ impl<'a> Part<'a> {
         let from = match start {
             "" | "s" => self.from,
             "c" => first.midpoint(self.to),
-            // A short time just before the first frame has been rolled on to the next hour or day.
+            // An abbreviated time just before the first frame is read as the next hour or day, so parse
+            // it again from an earlier base.
             _ => match self.position(start, first)? {
                 late if late >= self.to && !start.starts_with('+') => {
                     self.position(start, first.saturating_sub(10 * SECOND))?
@@ -64,7 +66,7 @@ impl<'a> Part<'a> {
         Ok((from, to))
     }
 
-    /// A time, or a distance after `base` or before the scan's end.
+    /// Parses a VEX time, `+DURATION` after `base`, or `-DURATION` before the scan's end.
     fn position(&self, text: &str, base: i64) -> Outcome<i64> {
         if text.parse::<i64>().is_ok() {
             return Err(refusal!(Unsupported, "a scan is divided by time, not by bytes"));
@@ -88,12 +90,13 @@ impl Pointer {
         Ok(self.window.map_or(Part::whole(scan), |(from, to)| Part { scan, from, to }))
     }
 
-    /// All of this scan. If it left nothing, the one before is not checked in its place.
+    /// Points at the whole of this scan. If the scan was empty, `scan_check?` then fails instead of
+    /// checking the scan before it.
     pub fn at(label: &str) -> Self {
         Self { label: Some(label.into()), ..Self::default() }
     }
 
-    /// Where `scan_set = SCAN : START : STOP` moves it to.
+    /// The pointer after `scan_set = SCAN : START : STOP`.
     pub fn moved(
         &self,
         service: &Service,

@@ -1,4 +1,4 @@
-//! Answers each keyword. All connections share one recorder, as they would share a FlexBuff.
+//! Answers each VSI-S keyword. All connections share one recorder, as they would share a FlexBuff.
 
 use std::{
     fs,
@@ -42,15 +42,15 @@ pub struct Recorder {
     network: Mutex<Network>,
     mode: Mutex<Option<Mode>>,
     pointer: Mutex<Pointer>,
-    /// Whoever begins or ends a scan has this locked throughout.
+    /// Locked for the whole of `record = on` and `record = off`, so that they run one at a time.
     watch: Mutex<Watch>,
 }
 
-/// How things stood when the latest scan began, or else the server did.
+/// The stream's counters when the latest scan began, or when the server started if no scan has.
 struct Watch {
     since: Instant,
     stream: StreamStatus,
-    /// What has been reported since.
+    /// The faults that have been raised for this scan.
     raised: Vec<Fault>,
 }
 
@@ -59,7 +59,8 @@ impl Watch {
         Self { since: Instant::now(), stream: scans.stream, raised: Vec::new() }
     }
 
-    /// Reports, once for each scan, what would otherwise go unnoticed until correlation.
+    /// Raises a fault if the open scan is silent, malformed or out of room, which would otherwise go
+    /// unnoticed until correlation. Each fault is raised once per scan.
     fn look(&mut self, scans: &Scans, faults: &Faults) {
         let (Some(open), stream) = (&scans.open, &scans.stream) else { return };
         let is_silent =
@@ -103,11 +104,12 @@ impl Recorder {
         Scans::read(&self.service, &self.stream)
     }
 
-    /// A copy, so that no lock is kept while the devices are read.
+    /// A copy of the pointer, so that its lock is not held while the devices are read.
     fn pointer(&self) -> Pointer {
         lock(&self.pointer).clone()
     }
 
+    /// Carries out one command or query.
     pub fn run(&self, statement: &Statement<'_>) -> Outcome {
         let action = statement.field(0).to_ascii_lowercase();
         match (&*statement.keyword, statement.is_query) {
@@ -127,7 +129,7 @@ impl Recorder {
             ("record", true) if action.is_empty() => self.recording(),
             ("record", false) if action == "on" => self.begin(&scans::label(statement)?),
             ("record", false) if action == "off" => self.end(),
-            // How many threads write changes nothing that is recorded.
+            // The number of writer threads has no effect on what is recorded.
             ("record", false) if action == "nthread" => Ok(done![]),
             ("record", false) if action.is_empty() => Err(refusal!(Parameter, "say on or off")),
             ("scan_set", true) => self.pointed_at(),
@@ -228,7 +230,7 @@ impl Recorder {
         ])
     }
 
-    /// What the latest frames say, or else what the client did.
+    /// Answers `mode?` from the latest frames' headers, or else with the mode that the client set.
     fn mode(&self) -> Outcome {
         let mut latest = Selection::stream(&self.stream);
         (latest.from, latest.to) =

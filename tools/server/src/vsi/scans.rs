@@ -1,4 +1,6 @@
-//! Scans as holds. The pool's holds are the only record of them, so a restart forgets none.
+//! Keeps each VSI-S scan as a hold: `recording.LABEL` while it is open, and `scan.LABEL` once closed.
+//!
+//! The holds are the only record of the scans, so a restart forgets none.
 
 use forebay_engine::{ErrorKind, HoldStatus, Selection, StreamStatus, Timestamp, When};
 use forebay_service::Service;
@@ -11,11 +13,11 @@ use super::{
 
 const OPEN_PREFIX: &str = "recording.";
 const CLOSED_PREFIX: &str = "scan.";
-/// The Field System has room for one more, which a repeated label takes.
+/// One byte less than the Field System allows, since a repeated label gets a one-letter suffix.
 const LABEL_BYTES_MAX: usize = 63;
 
 pub struct Scan {
-    /// From 1, in the order in which those that are still held were recorded.
+    /// The scan's position, from 1, among the scans that are still held, in order of recording.
     pub number: usize,
     pub label: String,
     pub hold: HoldStatus,
@@ -26,8 +28,9 @@ pub struct Scans {
     pub stream: StreamStatus,
     pub closed: Vec<Scan>,
     pub open: Option<Scan>,
-    /// What holds may still take, and the most that they may have, parity included.
+    /// How many more bytes holds may take, parity included.
     pub free_bytes: u64,
+    /// The most bytes that all holds together may take, parity included.
     pub held_bytes_max: u64,
     /// The names of the holds of every stream.
     taken: Vec<String>,
@@ -35,11 +38,11 @@ pub struct Scans {
     stale: Vec<String>,
 }
 
-/// What `record = off` left.
+/// What `record = off` kept of the scan.
 pub enum Ending {
     Whole,
     Empty,
-    /// With the reason.
+    /// Part of the scan is missing, for this reason.
     Partial(String),
 }
 
@@ -84,7 +87,8 @@ impl Scans {
         self.stream.listen.as_deref().ok_or_else(|| refusal!(Conflict, "{name} is not listening"))
     }
 
-    /// Holds all that comes from now on, and returns the label that the scan got.
+    /// Opens a scan by holding everything from now on. Returns its label, which has a suffix if
+    /// `wanted` was taken.
     pub fn begin(&self, service: &Service, wanted: &str) -> Outcome<String> {
         if let Some(open) = &self.open {
             return Err(refusal!(Conflict, "{} is being recorded", open.label));
@@ -109,8 +113,9 @@ impl Scans {
         Ok(label)
     }
 
-    /// Until the frame rate is known, frames are timed by their second and the stream's clock stands at
-    /// its end. Starting from that clock would leave out the rest of the second.
+    /// Where a new scan starts: normally `now`. But until the frame rate is known, frames are timed to
+    /// the second and the stream's clock is at that second's end. The scan then starts at `newest`, so
+    /// that it includes the rest of the second.
     fn start(&self, service: &Service, newest: Timestamp) -> Outcome<When> {
         let mut second = Selection::stream(&self.stream.name);
         let end = Timestamp::from_unix_nanos(newest.unix_nanos().saturating_add(SECOND - 1));
@@ -120,7 +125,8 @@ impl Scans {
         Ok(if is_coarse { newest.into() } else { When::FromNow(0) })
     }
 
-    /// The open hold is released only once the closed one is durable. After an error it remains.
+    /// Closes the open scan. Its open hold is released only once the closed hold is durable, and
+    /// remains after an error.
     pub fn end(&self, service: &Service, open: &Scan) -> Outcome<Ending> {
         let ending = self.close(service, open)?;
         service.release_exactly(&open.hold.name)?;
@@ -153,7 +159,7 @@ impl Scans {
             }
             Err(error) => error,
         };
-        // The hold may have been cut since it was last looked at.
+        // The open hold may have run out of room since the scans were read.
         let kept = Self::read(service, &self.stream.name)?.open.filter(|open| open.hold.cut);
         match (error.kind(), kept) {
             (Some(ErrorKind::Refused), Some(kept)) => {
@@ -176,7 +182,7 @@ impl Scans {
         }
     }
 
-    /// The latest end, up to `end`, of a window whose chunks have no more than `bytes`.
+    /// The latest time, up to `end`, at which a window from `from` still fits in `bytes` of chunks.
     fn reach(
         &self,
         service: &Service,
@@ -199,7 +205,7 @@ impl Scans {
     }
 }
 
-/// The label in `record = on : SCAN : EXPERIMENT : STATION`, where SCAN may be all of it.
+/// The label of `record = on : SCAN : EXPERIMENT : STATION`. SCAN alone may be the whole label.
 pub fn label(statement: &Statement<'_>) -> Outcome<String> {
     let [scan, experiment, station] = [1, 2, 3].map(|at| statement.field(at));
     let or = |given: &str, default: &str| if given.is_empty() { default } else { given }.to_owned();

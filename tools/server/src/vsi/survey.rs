@@ -1,4 +1,4 @@
-//! Tells what a selection has from the frames at its two ends, in bounded time.
+//! Describes a selection for `scan_check?` and `mode?`, by reading only the frames at its two ends.
 
 use std::{
     collections::BTreeSet,
@@ -15,11 +15,11 @@ use super::{
 };
 
 const HEAD_BYTES: u64 = 8 << 20;
-/// Reads get only spare disk time, and the Field System does not wait long.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long a survey may read. Reads get only spare disk time, and the Field System does not wait long.
+const TIMEOUT: Duration = Duration::from_secs(3);
 const MARK5B_HEADER_BYTES: usize = 16;
 
-/// Shows each frame that has a time to `visit` until that returns false. Returns whether it saw all.
+/// Calls `visit` on each timed frame until it returns false. Returns whether every frame was visited.
 fn walk(
     service: &Service,
     selection: &Selection,
@@ -44,7 +44,7 @@ fn walk(
 /// The time of the selection's first frame.
 pub fn first(service: &Service, selection: &Selection) -> Outcome<Option<i64>> {
     let mut first = None;
-    walk(service, selection, Instant::now() + PATIENCE, |time, _| {
+    walk(service, selection, Instant::now() + TIMEOUT, |time, _| {
         first = Some(time);
         false
     })?;
@@ -56,12 +56,13 @@ struct Vdif {
     thread: u32,
     header_bytes: usize,
     channels: u64,
-    /// Of a sample, with both parts of a complex one.
+    /// Bits per sample, counting both parts of a complex sample.
     bits: u64,
 }
 
 impl Vdif {
-    /// `None` for a frame that is marked invalid, whose other fields may be blank.
+    /// Parses a frame's header. Returns `None` if the frame is marked invalid, since its fields may be
+    /// blank.
     fn read(frame: &[u8]) -> Option<Self> {
         let (words, _) = frame.first_chunk::<16>()?.as_chunks::<4>();
         let word = |at: usize| u32::from_le_bytes(words[at]);
@@ -82,7 +83,7 @@ pub struct Head {
     vdif: Option<Vdif>,
     frame_bytes: usize,
     bytes: u64,
-    /// Whether the selection has no more.
+    /// Whether these frames are the whole selection.
     is_all: bool,
     deadline: Instant,
 }
@@ -97,7 +98,7 @@ impl Head {
             frame_bytes: 0,
             bytes: 0,
             is_all: false,
-            deadline: Instant::now() + PATIENCE,
+            deadline: Instant::now() + TIMEOUT,
         };
         head.is_all = walk(service, selection, head.deadline, |time, frame| {
             if let Some(vdif) = Vdif::read(frame).filter(|_| format == Format::Vdif) {
@@ -115,7 +116,8 @@ impl Head {
         self.threads.len().max(1) as u64
     }
 
-    /// Frames a second in each thread. Times are rounded, so it is taken over all unbroken steps.
+    /// Frames per second in each thread. Timestamps are rounded, so the rate is averaged over every
+    /// step between consecutive frames.
     fn frame_rate(&self) -> Option<u64> {
         let steps =
             || self.times.iter().zip(self.times.iter().skip(1)).map(|(a, b)| b.abs_diff(*a));
@@ -136,7 +138,7 @@ impl Head {
         Some(frames as f64 * self.payload_bytes() as f64 * 8.0 / 1e6)
     }
 
-    /// Only VDIF's frames say what their mode is.
+    /// The mode that the frames' headers imply. Only VDIF headers carry enough to tell.
     pub fn mode(&self) -> Option<Mode> {
         let vdif = self.vdif.as_ref()?;
         Some(Mode {
@@ -148,7 +150,8 @@ impl Head {
         })
     }
 
-    /// The greatest time in a selection that ends at `to`, from ever longer windows before that.
+    /// The greatest frame time in a selection that ends at `to`. Reads ever longer windows before `to`
+    /// until one has a frame.
     fn last(&self, service: &Service, selection: &Selection, to: i64) -> Outcome<Option<i64>> {
         let (mut tail, mut last, mut length) = (selection.clone(), None, SECOND / 1000);
         let seen = self.times.last().copied();
@@ -170,7 +173,8 @@ impl Head {
         else {
             return Ok(vec!["?".into()]);
         };
-        // Counting exactly would mean reading it all. Whole chunks can only understate a loss.
+        // An exact count would read the whole scan. The estimate counts whole chunks, so it can only
+        // understate a loss.
         let stored =
             if self.is_all { self.bytes } else { service.reader(selection)?.bytes_estimate() };
         let (span, second) = (i128::from(last.abs_diff(first)), i128::from(SECOND));

@@ -9,11 +9,12 @@ const KEYWORD_BYTES_MAX: usize = 32;
 /// The Field System keeps 511 bytes of a reply.
 const FIELD_CHARS_MAX: usize = 300;
 
+/// The return codes of VSI-S.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
     Done = 0,
     Started = 1,
-    /// It means something to other recorders, but not to this one.
+    /// Other recorders implement this, but Forebay does not.
     Unsupported = 2,
     Syntax = 3,
     Failed = 4,
@@ -29,7 +30,8 @@ pub struct Reply {
     pub fields: Vec<String>,
 }
 
-/// Both sides are sent alike. `Err` is for `?` to leave early with.
+/// A keyword's result. `Ok` and `Err` replies are sent in the same way; `Err` lets a handler return
+/// early with `?`.
 pub type Outcome<T = Reply> = Result<T, Reply>;
 
 /// A reply of success with these fields.
@@ -71,7 +73,8 @@ impl From<forebay_engine::Error> for Reply {
     }
 }
 
-/// What follows the keyword. There is no escape for the separators, so fields lose them.
+/// Writes the part of a reply after the keyword. VSI-S cannot escape `:` or `;`, so those are replaced
+/// within fields.
 impl Display for Reply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, " {}", self.code as u8)?;
@@ -84,13 +87,14 @@ impl Display for Reply {
     }
 }
 
-/// A value, or the mark of one that is not known.
+/// A reply field for the value, or `?` if the value is unknown.
 pub fn known(value: Option<impl Display>) -> String {
     value.map_or("?".into(), |value| value.to_string())
 }
 
+/// One parsed command or query.
 pub struct Statement<'a> {
-    /// In lower case.
+    /// The keyword, in lower case.
     pub keyword: String,
     pub is_query: bool,
     pub fields: Vec<&'a str>,
@@ -115,13 +119,14 @@ impl<'a> Statement<'a> {
         Ok(Self { keyword, is_query: text[at..].starts_with('?'), fields })
     }
 
-    /// One that is left out is empty.
+    /// The field at this position, or an empty string if the statement has fewer fields.
     pub fn field(&self, at: usize) -> &'a str {
         self.fields.get(at).copied().unwrap_or_default()
     }
 }
 
-/// The replies to a line's statements, on one line that ends as it did. A blank line gets none.
+/// Runs each statement on a line, and returns the replies as one line with the same line ending. A
+/// blank line gets no reply.
 pub fn answer(line: &[u8], mut run: impl FnMut(&Statement<'_>) -> Outcome) -> String {
     let statements = line.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
     let mut replies = String::new();

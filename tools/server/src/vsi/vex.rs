@@ -15,7 +15,7 @@ fn new_year(year: i64) -> Option<i64> {
     format!("{year}-01-01T00:00:00Z").parse().ok().map(Timestamp::unix_nanos)
 }
 
-/// As `2025y001d00h16m40.0625s`, with more decimals if it has them.
+/// Formats a time as `2025y001d00h16m40.0625s`, with more decimals if it needs them.
 pub fn show(time: i64) -> String {
     let Some((year, start)) = year_of(time).and_then(|year| Some((year, new_year(year)?))) else {
         return "?".into();
@@ -31,7 +31,7 @@ pub fn show_seconds(nanos: i64) -> String {
     format!("{}.{:0<4}s", nanos / SECOND, decimals.trim_end_matches('0'))
 }
 
-/// Such as `1m30s` or `0.25s`.
+/// Parses a duration such as `1m30s` or `0.25s`.
 pub fn duration(text: &str) -> Option<i64> {
     let (mut rest, mut total) = (text, 0_i64);
     for (letter, unit) in [('d', DAY), ('h', HOUR), ('m', MINUTE), ('s', SECOND)] {
@@ -52,7 +52,7 @@ fn decimal(text: &str, unit: i64) -> Option<i64> {
     (scaled / 10_i128.pow(fraction.len() as u32)).try_into().ok()
 }
 
-/// A time that may lack its leading fields, as `13h02m10s` does. It is then the first such time
+/// Parses a VEX time. A time without its leading fields, such as `13h02m10s`, means the first such time
 /// from `start` on, so that a scan may run through midnight.
 pub fn time(text: &str, start: i64) -> Option<i64> {
     let in_year = |year, text: &str| {

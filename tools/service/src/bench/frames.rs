@@ -4,7 +4,8 @@ use forebay_engine::Format;
 
 use crate::{Failure, Result};
 
-/// About what one call takes from a busy socket. It stays in the cache, as that would.
+/// About as much as one receive call takes from a busy socket. A batch stays in the CPU cache, as that
+/// data would.
 const BATCH_BYTES: usize = 256 << 10;
 const FRAME_RATE: u64 = 12_800;
 const THREADS: u64 = 4;
@@ -15,7 +16,7 @@ const PCAP_RECORD_BYTES: usize = 16;
 
 pub struct Frames {
     format: Format,
-    /// With a capture file's record header.
+    /// The size of one frame. For pcap, this includes the record header.
     frame_bytes: usize,
     batch: Vec<u8>,
     made: u64,
@@ -58,7 +59,7 @@ impl Frames {
         Self { format, frame_bytes, batch, made: 0 }
     }
 
-    /// What an input starts with.
+    /// The bytes that must come before the first frame, if the format has a file header.
     pub fn preamble(&self) -> Option<Vec<u8>> {
         (self.format == Format::Pcap).then(|| PCAP_HEADER.map(u32::to_le_bytes).concat())
     }

@@ -11,18 +11,18 @@ use super::{
 };
 use crate::{Failure, Progress, Result};
 
-/// Its streams' names start with this.
+/// The prefix of the names of the benchmark's streams.
 const PREFIX: &str = "(bench) ";
 /// The shares of the unpaced rate that are tried, until one is lossless.
 const LADDER: [f64; 9] = [1.0, 0.96, 0.9, 0.8, 0.65, 0.5, 0.3, 0.1, 0.02];
 const PRECISION: f64 = 0.04;
 const LENGTH_MIN: Duration = Duration::from_secs(4);
-/// For the progress bar.
+/// How many trials a search usually takes, for the progress bar.
 const TRIALS_USUAL: usize = 7;
 
 #[derive(Serialize, Deserialize)]
 pub struct Load {
-    /// What each stream is like.
+    /// The options that every stream of the benchmark has.
     pub stream: StreamOptions,
     pub streams: usize,
     pub frame_bytes: usize,
@@ -38,7 +38,7 @@ pub struct RawRates {
     pub read_rate: u64,
 }
 
-/// This is also the JSON. Rates are in bytes a second.
+/// A benchmark's result, which is also the JSON of `bench --json`. Rates are in bytes a second.
 #[derive(Serialize, Deserialize)]
 pub struct Benched {
     pub format: String,
@@ -47,13 +47,13 @@ pub struct Benched {
     pub parity: u8,
     pub read_rate: u64,
     pub trial_seconds: f64,
-    /// It is 0 if every trial failed.
+    /// The highest rate that was taken without loss, or 0 if every trial failed.
     pub lossless_rate: u64,
-    /// What the devices were given meanwhile.
+    /// The rate at which the devices were written during that trial.
     pub written_rate: u64,
     pub raw_write_rate: u64,
     pub raw_read_rate: u64,
-    /// What admission would still promise, from the worst case.
+    /// The rate that admission would still promise, which assumes the worst case.
     pub reservable_rate: u64,
     pub devices: Vec<RawRates>,
     pub trials: Vec<Trial>,
@@ -71,7 +71,7 @@ pub fn search(pool: &Pool, load: Load, progress: &mut dyn Progress) -> Result<Be
             stream.name
         )));
     }
-    // A benchmark that was killed has left its streams.
+    // Remove any streams that a killed benchmark left behind.
     clear(pool)?;
     let slowest = pool.profiles()?.iter().map(|device| settling(device, status.chunk_bytes)).max();
     let settling = slowest.unwrap_or_default();
@@ -117,7 +117,8 @@ fn clear(pool: &Pool) -> Result<()> {
     Ok(own.try_for_each(|stream| pool.remove_stream(&stream.name))?)
 }
 
-/// A chunk that is being written, the last one, and a flush.
+/// How long a device takes to make the last data durable: the chunk in flight, the final chunk, and a
+/// flush.
 fn settling(DeviceProfile { profile, .. }: &DeviceProfile, chunk_bytes: u64) -> Duration {
     let transfer =
         Duration::from_secs_f64(chunk_bytes as f64 / profile.slowest_write_rate().max(1) as f64);
@@ -135,7 +136,8 @@ fn raw_rates(DeviceProfile { path, profile, .. }: &DeviceProfile) -> RawRates {
     }
 }
 
-/// Goes down from the unpaced rate to a lossless one, and then halves the step above that.
+/// Tries rates downwards from the unpaced rate until one is lossless, and then bisects the step above
+/// that rate.
 fn climb(
     rig: &mut Rig<'_>,
     read_rate: Option<u64>,

@@ -1,4 +1,5 @@
-//! Offers a pool one rate for a while, as a sender that cannot wait would, and says whether it kept up.
+//! Runs one trial: offers a pool a fixed rate, as a sender that cannot wait would, and says whether the
+//! pool kept up.
 
 use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
@@ -22,7 +23,7 @@ const TICK: Duration = Duration::from_millis(20);
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
-    /// It was given all that it would take.
+    /// The pool was offered as much as it would take.
     Unpaced,
     Lossless,
     /// A source fell further behind than a socket holds.
@@ -32,12 +33,12 @@ pub enum Outcome {
     ReadsStarved,
 }
 
-/// Rates are in bytes a second, until everything was durable.
+/// One trial's result. Rates are in bytes a second, over the time until everything was durable.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Trial {
     pub offered_rate: Option<u64>,
     pub taken_rate: u64,
-    /// With parity, indexes and padding.
+    /// The rate at which the devices were written, with parity, indexes and padding.
     pub written_rate: u64,
     pub read_rate: u64,
     pub outcome: Outcome,
@@ -54,13 +55,14 @@ pub struct Rig<'a> {
 struct Run {
     began: Instant,
     length: Duration,
-    /// Ends the sources early.
+    /// Set to make the sources stop early.
     is_over: AtomicBool,
     has_lost: AtomicBool,
 }
 
 impl Run {
-    /// Sleeps until `bytes` are due at `rate`, or returns by how many it is late.
+    /// Sleeps until `bytes` are due at `rate`. If they are overdue, returns how many bytes late the
+    /// source is.
     fn pace(&self, bytes: u64, rate: f64) -> f64 {
         let early = bytes as f64 / rate - self.began.elapsed().as_secs_f64();
         if early > 0.0 {
@@ -100,7 +102,7 @@ impl Run {
         }
     }
 
-    /// Reads the stream over and over, from its oldest.
+    /// Reads the stream repeatedly from its oldest element, as an export would.
     fn read(&self, pool: &Pool, stream: &str, rate: f64) -> Result<u64> {
         let mut bytes = 0;
         while !self.is_over.load(Relaxed) {
@@ -121,7 +123,8 @@ impl Rig<'_> {
         Ok(self.pool.status()?.devices.iter().map(|device| device.written_bytes).sum())
     }
 
-    /// With no `rate`, sources wait for the pool. `go_on` is told the share of the trial that is done.
+    /// Runs one trial. Without a `rate`, the sources go as fast as the pool allows. `go_on` is told the
+    /// share of the trial that is done, and can cancel it.
     pub fn trial(
         &mut self,
         rate: Option<u64>,

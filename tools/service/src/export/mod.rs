@@ -20,7 +20,7 @@ use self::{pcapng::Pcapng, timed::Record};
 use crate::{Console, Doing, Failure, Progress, Result, UNWRITABLE};
 
 /// An output that takes nothing for this long counts as stalled.
-const PATIENCE: Duration = Duration::from_millis(250);
+const TIMEOUT: Duration = Duration::from_millis(250);
 /// Pcapng blocks and timed records are gathered into writes of about this size.
 const PIECE_BYTES: usize = 256 << 10;
 /// A timed export that has sent nothing for this long sends an idle record, to show that it is alive.
@@ -60,7 +60,7 @@ trait Sink: Write {
 
 impl Sink for File {
     fn has_room(&self) -> bool {
-        let timeout = Timespec::try_from(PATIENCE).ok();
+        let timeout = Timespec::try_from(TIMEOUT).ok();
         poll(&mut [PollFd::new(self, PollFlags::OUT)], timeout.as_ref())
             .is_ok_and(|ready| ready > 0)
     }

@@ -3,13 +3,14 @@
 use forebay_engine::{Packet, Timestamp};
 
 const ETHERNET: u16 = 1;
-/// No limit, since the largest packet is not known until the end.
+/// The snapshot length. 0 means no limit, since the largest packet is not known until the end.
 const SNAP_BYTES: u32 = 0;
 
-/// It describes one interface for each link type, just before the first packet that has it.
+/// A pcapng encoder. It declares an interface for each link type, just before the first packet of that
+/// type.
 #[derive(Default)]
 pub struct Pcapng {
-    /// Each one's link type, and the decimal places of its times.
+    /// Each declared interface's link type, and the decimal places of its timestamps.
     interfaces: Vec<(u16, u32)>,
 }
 
@@ -31,14 +32,14 @@ impl Pcapng {
             // The byte order, version 1.0, and a section of unknown length.
             block(out, 0x0a0d_0d0a, &[0x1a2b_3c4d, 1, u32::MAX, u32::MAX], &[]);
         }
-        // Its one option is the resolution of its times.
+        // The interface block's only option is the resolution of its timestamps.
         block(out, 1, &[link_type.into(), SNAP_BYTES, 1 << 16 | 9, places, 0], &[]);
         self.interfaces.push((link_type, places));
         self.interfaces.len() as u32 - 1
     }
 
-    /// A packet with no time is dated 1970. An earlier time wraps round as it did in its own file, so
-    /// it must be in the unit that it had there.
+    /// Encodes one packet. A packet without a time is dated 1970. A time before 1970 wraps round as it
+    /// did in its source file, so it is written in that file's unit.
     pub fn packet(&mut self, time: Option<Timestamp>, packet: Packet<'_>, out: &mut Vec<u8>) {
         let (ticks, places) = match time.map_or(0, Timestamp::unix_nanos) {
             nanos if nanos < 0 && nanos % 1000 == 0 => (nanos / 1000, 6),
@@ -55,7 +56,7 @@ impl Pcapng {
         block(out, 6, &words, packet.bytes);
     }
 
-    /// Even with no packets, a file needs its header and an interface.
+    /// Ends the file. Even a file without packets needs its header and an interface.
     pub fn finish(&mut self, out: &mut Vec<u8>) {
         if self.interfaces.is_empty() {
             self.interface(ETHERNET, 9, out);

@@ -15,7 +15,7 @@ pub enum Record<'a> {
     Idle {
         has_caught_up: bool,
     },
-    /// Without it, the export was cut short.
+    /// The last record. An export that lacks this record was cut short.
     End {
         is_unfinished: bool,
     },
@@ -48,7 +48,7 @@ impl<'a> Record<'a> {
         Some(Self::wanted(bytes)).filter(|&size| size <= bytes.len())
     }
 
-    /// How many more bytes are sure to belong to a record that has been begun.
+    /// How many more bytes an incomplete record needs at least.
     pub fn lack(begun: &[u8]) -> usize {
         Self::wanted(begun) - begun.len()
     }

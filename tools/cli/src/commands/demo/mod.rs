@@ -1,4 +1,6 @@
 //! `forebay demo`: the main job from end to end, on a small pool that it makes and removes.
+//!
+//! The demo has no config and no server, so it uses the engine as any program that embeds it would.
 
 mod sky;
 
@@ -20,13 +22,13 @@ use crate::output::{Terminal, count, print};
 const STREAM: &str = "beam0";
 const DEVICES: usize = 4;
 const DEVICE_BYTES: u64 = 24 << 20;
-/// Before a disk is lost, and again after.
+/// How many times the ring wraps before a disk is lost, and again afterwards.
 const WRAPS: u64 = 3;
 /// How much is held on each side of the trigger.
 const MARGIN_FRAMES: u64 = 480;
-/// Frames on the way at once. So few fit the socket buffer that any user gets.
+/// The most frames in flight. This many fit in the socket buffer that an unprivileged user gets.
 const WINDOW_FRAMES: u64 = 16;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 macro_rules! tell {
     ($($line:tt)+) => { print(&(format!($($line)+) + "\n"))? };
@@ -111,7 +113,8 @@ impl<'a> Telescope<'a> {
         Ok(Self { pool, terminal, socket, sent: 0 })
     }
 
-    /// Sends up to `frames`, and returns the number of the first that triggers, or else of the next.
+    /// Sends up to `frames` frames. Returns the number of the first frame that triggers, or else of the
+    /// next unsent frame.
     fn observe(&mut self, frames: u64, triggers: impl Fn(&[u8]) -> bool) -> Result<u64> {
         for number in self.sent..self.sent.saturating_add(frames) {
             let frame = sky::frame(number);
@@ -132,7 +135,7 @@ impl<'a> Telescope<'a> {
             let stream = self.pool.status()?.streams.remove(0);
             if stream.received == self.sent {
                 return Ok(());
-            } else if started.elapsed() > PATIENCE {
+            } else if started.elapsed() > TIMEOUT {
                 return Err(Failure::new(format_args!(
                     "only {} of {} frames arrived",
                     stream.received, self.sent
@@ -144,7 +147,7 @@ impl<'a> Telescope<'a> {
     }
 }
 
-/// Returns each frame's power.
+/// Reads the hold, checks that it has exactly the `expected` frames, and returns each frame's power.
 fn export_and_check(pool: &Pool, mut expected: Range<u64>) -> Result<Vec<f64>> {
     let (mut reader, mut powers) = (pool.reader(&Selection::hold("burst"))?, Vec::new());
     while let Some(item) = reader.next_item()? {

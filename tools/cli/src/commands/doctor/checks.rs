@@ -1,4 +1,4 @@
-//! Each check, from what a pool needs and what the machine has.
+//! The doctor's checks. Each compares what a pool needs with what the machine has.
 
 use std::{
     fs,
@@ -12,8 +12,9 @@ use serde::Serialize;
 
 use super::machine::{Capability, Machine};
 
-/// What a UDP socket asks for, and what SPDK locks for itself.
+/// The receive buffer that a UDP listener asks for.
 const RECEIVE_BUFFER_BYTES: u64 = 64 << 20;
+/// The memory that SPDK locks for itself.
 const SPDK_HEAP_BYTES: u64 = 64 << 20;
 
 pub struct Needs {
@@ -21,7 +22,7 @@ pub struct Needs {
     pub memory_bytes: u64,
     /// Whether a running server has its buffers on reserved pages, which are then no longer free.
     pub has_hugepages: bool,
-    /// As the config has them, and so perhaps none.
+    /// The cores that the config names, which may be none.
     pub cores: Vec<usize>,
     pub has_udp: bool,
 }
@@ -39,7 +40,7 @@ pub struct Finding {
     pub check: &'static str,
     pub verdict: Verdict,
     pub what: String,
-    /// For root's shell, in order.
+    /// The commands that fix the fault, to be run in order as root.
     pub fix: Vec<String>,
 }
 
@@ -48,7 +49,7 @@ impl Finding {
         Self { check, verdict: Verdict::Ok, what: what.into(), fix: Vec::new() }
     }
 
-    /// This finding, unless all is well.
+    /// Gives this finding the verdict and the fix, unless the check passed.
     fn unless(
         self,
         is_well: bool,
@@ -99,7 +100,8 @@ fn hugepages(machine: &Machine, needs: &Needs) -> Finding {
     .unless(free >= wanted, Verdict::Slower, [format!("sysctl -w vm.nr_hugepages={total}")])
 }
 
-/// io_uring counts the buffers once for each device, and the IOMMU once for all.
+/// Checks the limit on locked memory. io_uring counts the buffers once for each device, and the IOMMU
+/// once for all devices.
 fn locked_memory(machine: &Machine, needs: &Needs) -> Finding {
     let Some(limit) = machine.lockable_bytes() else {
         return Finding::ok("locked memory", "unlimited");
@@ -155,7 +157,8 @@ fn sysfs_folder(machine: &Machine, address: &Address) -> Option<PathBuf> {
     }
 }
 
-/// The buffers go on the first core's node, so everything is best there.
+/// Checks NUMA placement. The buffers are allocated on the first core's node, so the other cores and
+/// the devices are best on that node too.
 fn numa(machine: &Machine, needs: &Needs) -> Vec<Finding> {
     let (nodes, allowed) = (machine.nodes(), machine.allowed_cores());
     let cores = if needs.cores.is_empty() {
@@ -213,7 +216,7 @@ fn node_memory(machine: &Machine, needs: &Needs, node: usize) -> Finding {
     let folder = format!("sys/devices/system/node/node{node}/hugepages/hugepages-{page_kib}kB");
     let count = |name| machine.number(&format!("{folder}/{name}_hugepages")).unwrap_or(0);
     let wanted = needs.memory_bytes.div_ceil(page_kib << 10);
-    // Reserved pages are taken if the machine has enough, wherever they are.
+    // Reserved hugepages are used if the machine has enough, whichever node they are on.
     let is_reserved = machine.meminfo("HugePages_Free:").is_some_and(|free| free >= wanted);
     let free = if is_reserved {
         count("free") * (page_kib << 10)

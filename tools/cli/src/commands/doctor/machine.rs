@@ -16,7 +16,7 @@ pub struct Machine {
     pub root: PathBuf,
 }
 
-/// Such as `0-3,8`.
+/// Parses a kernel list such as `0-3,8`.
 fn list(text: &str) -> Vec<usize> {
     let range = |part: &str| {
         let (first, last) = part.split_once('-').unwrap_or((part, part));
@@ -30,7 +30,7 @@ impl Machine {
         Self { root: root.into() }
     }
 
-    /// Empty if there is no such file.
+    /// A file's text, or an empty string if there is no such file.
     pub fn text(&self, path: impl AsRef<Path>) -> String {
         fs::read_to_string(self.root.join(path)).unwrap_or_default().trim().into()
     }
@@ -51,14 +51,15 @@ impl Machine {
         self.field("proc/meminfo", key)?.parse().ok()
     }
 
-    /// A capability in a user namespace does not lift the machine's limits.
+    /// Whether this process has the capability. One held only in a user namespace does not count, since
+    /// it does not lift the machine's limits.
     pub fn may(&self, capability: Capability) -> bool {
         let set = self.field("proc/self/status", "CapEff:");
         let set = set.and_then(|set| u64::from_str_radix(&set, 16).ok()).unwrap_or(0);
         set >> capability as u32 & 1 == 1 && self.text("proc/self/uid_map").ends_with("4294967295")
     }
 
-    /// `None` if there is no limit.
+    /// The limit on locked memory, or `None` if there is no limit.
     pub fn lockable_bytes(&self) -> Option<u64> {
         let limit = self.field("proc/self/limits", "Max locked memory");
         limit.filter(|_| !self.may(Capability::IpcLock))?.parse().ok()
@@ -76,13 +77,13 @@ impl Machine {
         list(&self.text(format!("sys/devices/system/node/node{node}/cpulist")))
     }
 
-    /// The node of a device in sysfs, which is that of the bus it hangs on.
+    /// The NUMA node of a device in sysfs, which is the node of its bus.
     pub fn node_of(&self, folder: &Path) -> Option<usize> {
         let real = folder.canonicalize().ok()?;
         real.ancestors().find_map(|folder| self.text(folder.join("numa_node")).parse().ok())
     }
 
-    /// What is free on a node, or holds only cached files.
+    /// The memory on a NUMA node that is free or holds only cached files.
     pub fn available_bytes_on(&self, node: usize) -> u64 {
         let path = format!("sys/devices/system/node/node{node}/meminfo");
         let kib = |key| self.field(&path, key)?.parse::<u64>().ok();

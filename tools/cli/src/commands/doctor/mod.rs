@@ -19,7 +19,8 @@ use crate::{
     site::{CONFIG_NAME, Site},
 };
 
-/// Only an open pool knows its default memory. This, and a few seconds of each reservation, is near.
+/// The base of the doctor's estimate of a pool's default memory, which only an open pool knows exactly.
+/// A few seconds of each stream's reservation are added to it.
 const USUAL_MEMORY_BYTES: u64 = 256 << 20;
 const USUAL_BUFFER_SECONDS: u64 = 3;
 

@@ -11,7 +11,7 @@ use super::{
 
 const FUNCTION: &str = "sys/bus/pci/devices/0000:3b:00.0";
 
-/// A target that starts with `@` is a link's.
+/// The files of a well-tuned machine. Content that starts with `@` is a symbolic link's target.
 const TUNED: &[(&str, &str)] = &[
     ("proc/meminfo", "HugePages_Total: 700\nHugePages_Free: 600\nHugepagesize: 2048 kB"),
     ("proc/self/status", "CapEff:\t0000000000000000\nCpus_allowed_list:\t0-7"),
@@ -30,7 +30,7 @@ const TUNED: &[(&str, &str)] = &[
     ("dev/vfio/9", ""),
 ];
 
-/// What is not well once these files are changed, or with `-` removed.
+/// The doctor's complaints after these files are changed. Content of `-` removes the file.
 fn faults(changes: &[(&str, &str)]) -> String {
     let root = tempfile::tempdir().unwrap();
     for (name, text) in TUNED.iter().chain(changes) {
