@@ -3,7 +3,7 @@
 //! A chunk leaves in one of three ways. It *expires* when its slot is needed, it is *lost* when it cannot
 //! be read, or it is *removed* because it will be written elsewhere. The first two leave a tombstone.
 
-use std::ops::Range;
+use std::{iter::successors, ops::Range};
 
 use super::{Catalog, Guard, Home, SlotId, streams::join_stripe};
 use crate::layout::{ChunkSeq, Extent, Fate, StreamId, Tombstone};
@@ -183,9 +183,8 @@ impl Catalog {
     fn evict_pieces(&mut self, numbers: Range<u64>, fate: Fate) {
         while let Some(owners) = self.streams.forget_shared(numbers.clone()) {
             for id in owners {
-                let at = self.streams.get(id).and_then(|stream| {
-                    stream.pieces().iter().position(|piece| piece.is_among(&numbers))
-                });
+                let at =
+                    self.streams.get(id).and_then(|stream| stream.pieces().first_among(&numbers));
                 if let Some(at) = at {
                     let piece = self.streams.take_piece(&mut self.ring, id, at);
                     self.add_tombstone(&piece.run.extent(id), fate);
@@ -197,8 +196,8 @@ impl Catalog {
     /// Expires the pieces just before an expired `element`, going back until one is kept. A piece gets its
     /// slot late, so it would otherwise outlive the chunks after it and leave a hole in the stream.
     pub(super) fn expire_pieces_before(&mut self, id: StreamId, element: u64) {
-        let end = self.streams.get(id).map_or(0, |stream| stream.pieces().position(element));
-        for at in (0..end).rev() {
+        let end = self.streams.get(id).map(|stream| stream.pieces().position(element));
+        for at in successors(end, |at| at.previous()).skip(1) {
             let piece = self.streams[id].pieces()[at];
             let extent = piece.run.extent(id);
             let is_settled =

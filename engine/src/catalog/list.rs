@@ -3,10 +3,12 @@
 //! Level 0 links every slot of a list, and each higher level about one in 32 of the level below. A slot's
 //! number alone says which levels it is on, so a higher level's table needs one place for 32 of the lower's.
 
+use crate::layout::SlotIndex;
+
 pub(super) const LEVELS: usize = 5;
 const LEVEL_BITS: usize = 5;
 
-/// A slot's number among all of the pool's.
+/// A slot's number in the whole pool, as opposed to its [`SlotIndex`] on one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SlotId(pub(super) u32);
 
@@ -15,13 +17,13 @@ impl SlotId {
         self.0 as usize
     }
 
-    /// Its place in the table of a level that it is on.
+    /// The slot's place in the table of one of its levels.
     pub(super) fn place(self, level: usize) -> usize {
         self.index() >> (level * LEVEL_BITS)
     }
 
-    /// The highest level that it is on. Which of 32 neighbours goes up follows from a hash, so that a
-    /// stream that gets every nth slot still has its share.
+    /// The highest level that the slot is on. A hash picks which of 32 neighbours goes up a level, so a
+    /// stream that gets every nth slot still has its share of slots on the higher levels.
     pub(super) fn height(self) -> usize {
         let goes_up = |&level: &usize| {
             let chosen =
@@ -31,9 +33,55 @@ impl SlotId {
         (1..LEVELS).take_while(goes_up).count()
     }
 
-    /// The levels on which it skips, the fastest first.
+    /// The slot's levels above level 0, highest first.
     pub(super) fn upper_levels(self) -> impl Iterator<Item = usize> {
         (1..self.height() + 1).rev()
+    }
+}
+
+/// A run of consecutive slots, such as those of one device.
+#[derive(Clone, Copy, Default)]
+pub(super) struct SlotRange {
+    start: u32,
+    end: u32,
+}
+
+impl SlotRange {
+    pub fn new(first: SlotId, len: u32) -> Self {
+        Self { start: first.0, end: first.0 + len }
+    }
+
+    pub fn len(self) -> u32 {
+        self.end - self.start
+    }
+
+    pub fn contains(self, id: SlotId) -> bool {
+        (self.start..self.end).contains(&id.0)
+    }
+
+    /// Whether every slot of the range comes before `id`.
+    pub fn is_before(self, id: SlotId) -> bool {
+        self.end <= id.0
+    }
+
+    /// The pool-wide number of the slot that has this index within the range.
+    pub fn id(self, index: SlotIndex) -> SlotId {
+        SlotId(self.start + index.0)
+    }
+
+    /// The index within the range of one of its slots.
+    pub fn index_of(self, id: SlotId) -> SlotIndex {
+        SlotIndex(id.0 - self.start)
+    }
+
+    pub fn iter(self) -> impl ExactSizeIterator<Item = SlotId> {
+        (self.start..self.end).map(SlotId)
+    }
+
+    /// Every slot of the range, starting at `first` and wrapping round.
+    pub fn rotated(self, first: SlotIndex) -> impl Iterator<Item = SlotId> {
+        let first = self.id(first).0;
+        (first..self.end).chain(self.start..first).map(SlotId)
     }
 }
 
@@ -58,6 +106,7 @@ impl Link {
     }
 }
 
+/// The head of one skip list, whose links are in a [`Links`].
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct List {
     first: [Link; LEVELS],
@@ -79,7 +128,8 @@ impl List {
     }
 }
 
-/// Each slot's previous and next on each level. A slot is in at most one of the lists that share them.
+/// The previous and next slot of each slot, on each level. Many lists can share one `Links`, but a slot is
+/// in at most one of those lists.
 #[derive(Default)]
 pub(super) struct Links([Vec<(Link, Link)>; LEVELS]);
 
@@ -114,8 +164,8 @@ impl Links {
         std::iter::successors(from, |&slot| self.previous(slot))
     }
 
-    /// In a list whose early slots all come first, the last of those. The steps that it takes grow with the
-    /// logarithm of its distance from `near`, which is any slot of the list.
+    /// The last slot for which `is_early` is true, in a list where all such slots come first. The search
+    /// starts at `near`, which is any slot of the list, and takes time logarithmic in the distance from there.
     pub fn last_early(&self, near: SlotId, is_early: impl Fn(SlotId) -> bool) -> Option<SlotId> {
         let mut slot = near;
         while !is_early(slot) {
@@ -129,7 +179,7 @@ impl Links {
         std::iter::successors(Some(slot), further).last()
     }
 
-    /// Puts `slot` after `previous`, or first.
+    /// Inserts `slot` after `previous`, or at the front if there is no `previous`.
     pub fn insert(&mut self, list: &mut List, mut previous: Option<SlotId>, slot: SlotId) {
         for level in 0..slot.height() + 1 {
             while let Some(low) = previous.filter(|before| level > 0 && before.height() < level) {
@@ -162,6 +212,29 @@ impl Links {
             Some(right) => table[right.place(level)].0 = Link::to(left),
             None if level == 0 => list.last = Link::to(left),
             None => {}
+        }
+    }
+}
+
+#[cfg(any(test, feature = "simulation"))]
+impl Links {
+    /// Panics unless each level links exactly the list's slots of that height or more, in both directions.
+    pub fn check_invariants(&self, list: &List) {
+        let (mut previous, mut len) = ([None; LEVELS], 0);
+        let next_on = |level: usize, previous: Option<SlotId>| {
+            previous.map_or(list.first[level].get(), |slot| self.next_on(level, slot))
+        };
+        for slot in self.forward(list.first()).take(list.len as usize + 1) {
+            for (level, previous) in previous.iter_mut().enumerate().take(slot.height() + 1) {
+                let links = (next_on(level, *previous), self.previous_on(level, slot));
+                assert_eq!(links, (Some(slot), *previous), "level {level} of a list is broken");
+                *previous = Some(slot);
+            }
+            len += 1;
+        }
+        assert_eq!((list.len, list.last()), (len, previous[0]), "a list's length or end is wrong");
+        for (level, last) in previous.into_iter().enumerate() {
+            assert_eq!(next_on(level, last), None, "level {level} goes past the end of a list");
         }
     }
 }

@@ -20,6 +20,8 @@
 //! - An *absent chunk* stands in for data on a missing device, which parity can reconstruct.
 //! - A *tombstone* records a run of elements that has expired or been lost.
 
+#[cfg(any(test, feature = "simulation"))]
+mod check;
 mod holds;
 mod lifecycle;
 mod list;
@@ -28,7 +30,10 @@ pub(crate) mod recovery;
 mod ring;
 mod snapshot;
 mod streams;
+#[cfg(test)]
+mod testing;
 mod tracked;
+mod watched;
 
 use std::ops::Range;
 
@@ -38,6 +43,7 @@ pub(crate) use members::MemberTable;
 pub(crate) use ring::{DeviceSet, Guard, Lease, Ring};
 pub(crate) use snapshot::Snapshot;
 pub(crate) use streams::{Contents, Home, Hot, Interest, Piece, Stream, Streams, Stripes};
+use watched::Watched;
 
 use crate::{
     error::Result,
@@ -48,13 +54,16 @@ use crate::{
 
 /// The owner of the catalog's parts.
 pub(crate) struct Catalog {
-    ring: Ring,
-    streams: Streams,
-    holds: Holds,
+    ring: Watched<Ring>,
+    streams: Watched<Streams>,
+    holds: Watched<Holds>,
     members: MemberTable,
     totals: StateTotals,
     /// Whether something has happened that should be checkpointed at once, such as a loss.
     changed: bool,
+    /// How many calls of `check_invariants` return at once before the next one checks a large catalog.
+    #[cfg(any(test, feature = "simulation"))]
+    checks_to_skip: std::cell::Cell<usize>,
 }
 
 /// Access to the parts. A part's public methods are those that leave the other parts valid.
@@ -114,13 +123,6 @@ impl Catalog {
     /// Returns whether a checkpoint is wanted without delay, and clears the request.
     pub fn take_changed(&mut self) -> bool {
         std::mem::take(&mut self.changed)
-    }
-
-    /// Panics if an invariant of any part is broken. Each part lists its own at the top of its module.
-    #[cfg(any(test, feature = "simulation"))]
-    #[allow(dead_code)]
-    pub fn check_invariants(&self) {
-        self.ring.check_invariants();
     }
 }
 

@@ -1,4 +1,7 @@
-//! The bytes of the state that a checkpoint writes: an amendment, and now and then a new base.
+//! Encodes the catalog's streams, holds, members and totals as the *state* that a checkpoint writes.
+//!
+//! The state is a *base*, which has every stream and hold, followed by an *amendment*, which has what has
+//! changed since the base. Most checkpoints write only a new amendment.
 
 use super::Catalog;
 use crate::{
@@ -6,16 +9,17 @@ use crate::{
     layout::{Amendment, Base, BaseId, PoolId},
 };
 
-/// A base is made afresh once its amendments have cost this many times its own length. So its two copies
-/// add at most half to what they cost, and neither long amendments nor unseen damage to a base last.
+/// A new base is encoded once the amendments written since the last base total this many times its length.
+/// Writing both copies of a base therefore adds at most half to the cost of the amendments. A new base also
+/// shortens the amendments, and overwrites any undetected damage to the old base.
 const AMENDED_MAX: usize = 4;
 
-/// A copy of the state, as it was when the present checkpoint began.
+/// The encoded state, as it was when the present checkpoint began.
 pub(crate) struct Snapshot {
     bytes: Vec<u8>,
     amendment_offset: usize,
     len: usize,
-    /// The pages of all of this base's amendments, in bytes.
+    /// The total size of the amendments to the present base, each rounded up to whole pages.
     amended_bytes: usize,
 }
 
@@ -34,12 +38,12 @@ impl Snapshot {
         &self.bytes[..self.len]
     }
 
-    /// A copy that has the base already is written from here.
+    /// Where the amendment starts. A device that already has the base needs only the bytes from here on.
     pub fn amendment_offset(&self) -> usize {
         self.amendment_offset
     }
 
-    /// Brings it up to date, and returns whether that took a new base.
+    /// Encodes the catalog as it is now, and returns whether that needed a new base.
     pub fn take(&mut self, catalog: &mut Catalog, pool: PoolId) -> bool {
         if self.amended_bytes < AMENDED_MAX * self.amendment_offset && self.amend(catalog, pool) {
             return false;
@@ -56,7 +60,7 @@ impl Snapshot {
         true
     }
 
-    /// Returns false if the changes are not known, or do not fit.
+    /// Encodes an amendment to the present base. Returns false if the changes are not known, or do not fit.
     fn amend(&mut self, catalog: &Catalog, pool: PoolId) -> bool {
         let Catalog { totals, members, streams, holds, .. } = catalog;
         let Some((streams, holds)) = streams.changes().zip(holds.changes()) else { return false };

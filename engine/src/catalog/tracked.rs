@@ -5,14 +5,16 @@ use std::{
     ops::{Deref, DerefMut},
 };
 
-/// With more changes than this it stops counting, so that the data path never allocates for one.
+/// The most changed keys that are listed. Beyond this every key counts as changed, so that noting a change
+/// never allocates.
 const CHANGES_MAX: usize = 1024;
 
-/// There is no way to change an entry without its being noted.
+/// A `BTreeMap` that notes the key of every entry that is borrowed mutably, inserted or removed.
 pub(super) struct Tracked<K, V> {
     map: BTreeMap<K, V>,
-    /// In order.
+    /// The keys that may have changed, sorted.
     changed: Vec<K>,
+    /// Whether entries that `changed` does not list may have changed too.
     has_lost_count: bool,
 }
 
@@ -45,7 +47,8 @@ impl<K: Ord + Copy, V> Tracked<K, V> {
         self.note(*key).remove(key)
     }
 
-    /// What each key that has been noted has now, or `None` if any entry at all may have changed.
+    /// Each key that may have changed since `forget_changes`, with its present value if it has one. Returns
+    /// `None` if any entry at all may have changed.
     pub fn changes(&self) -> Option<impl ExactSizeIterator<Item = (K, Option<&V>)>> {
         (!self.has_lost_count).then(|| self.changed.iter().map(|key| (*key, self.map.get(key))))
     }
@@ -56,7 +59,7 @@ impl<K: Ord + Copy, V> Tracked<K, V> {
     }
 }
 
-/// Until `forget_changes`, all of it counts as changed.
+/// Every entry of a new map counts as changed until `forget_changes` is called.
 impl<K, V> From<BTreeMap<K, V>> for Tracked<K, V> {
     fn from(map: BTreeMap<K, V>) -> Self {
         Self { map, changed: Vec::with_capacity(CHANGES_MAX), has_lost_count: true }
@@ -77,7 +80,7 @@ impl<K, V> Deref for Tracked<K, V> {
     }
 }
 
-/// Any other change may be to any entry, and so costs a whole state.
+/// Mutable access to the whole map counts as a change to every entry, so the next checkpoint writes a new base.
 impl<K, V> DerefMut for Tracked<K, V> {
     fn deref_mut(&mut self) -> &mut Self::Target {
         self.has_lost_count = true;
@@ -90,7 +93,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn its_changes_bring_an_old_copy_up_to_date_unless_it_says_that_it_has_lost_count() {
+    fn the_listed_changes_bring_an_old_copy_up_to_date_unless_the_map_has_lost_count() {
         let (mut rng, mut tracked) = (fastrand::Rng::with_seed(1), Tracked::<u32, u32>::default());
         for (steps, is_swept, keeps_count) in
             [(900, false, true), (9000, false, false), (9, true, false), (900, false, true)]

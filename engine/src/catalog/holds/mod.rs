@@ -3,13 +3,25 @@
 //! A hold keeps a data chunk by putting a pin on it in the [`Ring`]. A hold whose window reaches into the
 //! future grows as chunks are stored. If holds run out of room it is *cut*: it keeps what it has, and
 //! nothing from that element on, because capture must never stop.
+//!
+//! # Invariants
+//!
+//! - A data chunk of a stream that users see has exactly one pin for each hold that covers it.
+//! - An index chunk or a shared chunk has at most one pin. A parity chunk has none: its stripe keeps it.
+//! - A hold's stream exists, and its count of bytes is the payload of the chunks that it covers.
+//! - Only a hold by query can be provisional.
+//! - Every hold is found by its name, its stream and its expiry.
 
 mod budget;
+#[cfg(any(test, feature = "simulation"))]
+mod check;
 mod hold;
 mod indexes;
 mod narrowing;
 mod pieces;
 mod register;
+#[cfg(test)]
+mod tests;
 
 use std::{collections::BTreeMap, ops::Range};
 

@@ -2,7 +2,7 @@
 
 use super::{Hold, Holds, cut, unheld_slots};
 use crate::{
-    catalog::{Home, Piece, Ring, Streams},
+    catalog::{Home, Piece, Ring, Streams, streams::PieceIndex},
     layout::{ChunkSeq, Extent, StreamId},
     name::Name,
     time::Window,
@@ -31,7 +31,7 @@ impl Holds {
         let (pieces, mut retained_bytes) = (stream.pieces(), stream.retained_bytes());
         // Retention counts back from the newest piece, so it needs to see them all.
         let window = if retained_bytes > 0 { Window::ALL } else { window };
-        let change = |at: usize| {
+        let change = |at: PieceIndex| {
             let piece = &pieces[at];
             let is_retained = retained_bytes > 0 && (piece.is_kept() || self.may_retain);
             retained_bytes = retained_bytes.saturating_sub(piece.run.payload_bytes.into());

@@ -1,4 +1,4 @@
-//! The holds of a pool, found by name, by expiry or by what they cover without visiting the others.
+//! Stores a pool's holds, and indexes them by name, by stream and by expiry.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,16 +13,17 @@ use crate::{
     time::Timestamp,
 };
 
-/// Holds are numbered in the order they were made.
+/// A hold's number. A newer hold has a higher number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct HoldId(pub u64);
 
-/// A hold's name, stream and window never change, and its expiry only through `set_expiry`.
+/// The holds and their indexes. The indexes stay valid because a hold's name, stream and window never change,
+/// and its expiry changes only through `set_expiry`.
 #[derive(Default)]
 pub(super) struct Register {
     all: Tracked<HoldId, Hold>,
     names: BTreeMap<Name, HoldId>,
-    /// By the end of the window, since a new chunk is too late for most.
+    /// Each stream's holds, sorted by the end of the window, so that a new chunk skips the holds that have ended.
     streams: BTreeMap<StreamId, BTreeSet<(Timestamp, HoldId)>>,
     expiries: BTreeSet<(Timestamp, HoldId)>,
 }
@@ -36,7 +37,7 @@ impl Register {
         self.all.iter().map(|(number, hold)| (*number, hold))
     }
 
-    /// See `Tracked::changes`.
+    /// The holds that may have changed since `forget_changes`. See [`Tracked::changes`].
     pub fn changes(&self) -> Option<impl ExactSizeIterator<Item = (HoldId, Option<&Hold>)>> {
         self.all.changes()
     }
@@ -53,7 +54,7 @@ impl Register {
         self.all.get_mut(self.names.get(name)?)
     }
 
-    /// The hold of this name, and those whose names go on from it with a slash.
+    /// The hold called `name` and those called `name/...`, oldest first.
     pub fn family(&self, name: &str) -> impl Iterator<Item = &Hold> {
         let prefix = format!("{name}/");
         let later = self.names.range::<str, _>((Bound::Included(&*prefix), Bound::Unbounded));
@@ -119,7 +120,7 @@ impl Register {
     }
 }
 
-/// The ends that a window can have if it is to match the extent.
+/// The keys in `Register::streams` of the holds whose windows end late enough to match the extent.
 fn late_enough(extent: &Extent) -> RangeFrom<(Timestamp, HoldId)> {
     (extent.reach().next().map_or(Timestamp::MAX, |span| span.least), HoldId(0))..
 }
@@ -135,5 +136,22 @@ impl Index<&Name> for Register {
 impl IndexMut<&Name> for Register {
     fn index_mut(&mut self, name: &Name) -> &mut Hold {
         self.get_mut(name).expect("the hold was just found")
+    }
+}
+
+#[cfg(any(test, feature = "simulation"))]
+impl Register {
+    /// Panics unless each index lists every hold once, under its present key.
+    pub fn check_invariants(&self) {
+        for (id, Hold { record, .. }) in self.numbered() {
+            let ends = self.streams.get(&record.stream);
+            let is_indexed = self.names.get(&record.name) == Some(&id)
+                && self.expiries.contains(&(record.expires, id))
+                && ends.is_some_and(|ends| ends.contains(&(record.window.to, id)));
+            assert!(is_indexed, "hold {} is missing from an index of the register", record.name);
+        }
+        let by_stream = self.streams.values().map(BTreeSet::len).sum();
+        let lens = [self.names.len(), self.expiries.len(), by_stream];
+        assert_eq!(lens, [self.all.len(); 3], "an index of the register has a stale entry");
     }
 }

@@ -8,7 +8,7 @@ use super::{
     stripes,
 };
 use crate::{
-    catalog::{Catalog, HoldLimits, Holds, MemberTable, Ring, SlotId, Streams},
+    catalog::{Catalog, HoldLimits, Holds, MemberTable, Ring, SlotId, Streams, watched::Watched},
     layout::{
         ChunkHeader, ChunkSeq, DeviceId, Entry, Fate, Slot, SlotIndex, State, StateTotals,
         StreamRecord, Superblock, Tombstone,
@@ -111,6 +111,10 @@ impl Draft {
     /// Drops the chunks that are no longer valid, links the rest into stripes and streams, and puts the holds
     /// in force. `has_appended` says that the journal has records which are newer than the state.
     pub fn finish(self, held_slots_max: u32, has_appended: bool) -> Catalog {
+        #[cfg(any(test, feature = "simulation"))]
+        if cfg!(debug_assertions) {
+            self.check_invariants();
+        }
         let Self { mut ring, mut streams, mut holds, members, totals, starts } = self;
         streams.resolve_names();
         let (mut data, mut parity) = claims::collect(&ring);
@@ -140,7 +144,40 @@ impl Draft {
         }
         holds.set_limits(HoldLimits::of_pool(held_slots_max));
         let changed = holds.restore(&mut ring, &streams, &durable_ends);
-        Catalog { ring, streams, holds, members, totals, changed }
+        let (ring, streams, holds) =
+            (Watched::new(ring), Watched::new(streams), Watched::new(holds));
+        Catalog {
+            ring,
+            streams,
+            holds,
+            members,
+            totals,
+            changed,
+            #[cfg(any(test, feature = "simulation"))]
+            checks_to_skip: 0.into(),
+        }
+    }
+}
+
+#[cfg(any(test, feature = "simulation"))]
+impl Draft {
+    /// Panics if an invariant that the module of recovery lists is broken.
+    pub(super) fn check_invariants(&self) {
+        let Self { ring, streams, totals, .. } = self;
+        for id in ring.all_slots() {
+            assert!(
+                ring[id].seq <= totals.seq,
+                "the number of the chunk in {id:?} could be reused"
+            );
+            let is_loose = ring[id].holds == 0 && ring.stripe(id).count() == 1;
+            assert!(is_loose, "{id:?} is pinned or in a stripe while it may still be overruled");
+        }
+        for device in ring.devices() {
+            assert_eq!(ring.reusable_slots(device), 0, "device {device} has its lists too early");
+        }
+        for id in streams.iter().map(|stream| stream.record.id) {
+            assert!(id.data() <= totals.last_stream, "{id:?} could be given to another stream");
+        }
     }
 }
 

@@ -12,6 +12,17 @@
 //!
 //! A scavenge of a running pool uses [`adopt`] on every chunk header, and then repeats the steps that find
 //! pieces and explain gaps.
+//!
+//! # Invariants
+//!
+//! While a [`Draft`] is being loaded:
+//!
+//! - Its totals have a chunk number at least as high as any slot's, and a stream id at least as high as any
+//!   stream's, so that neither is used again.
+//! - No slot is in a list, in a stripe or pinned, so any slot's contents can still be overruled.
+//!
+//! [`Draft::finish`] checks these in simulations. Once start-up has ended, the invariants of the ring, the
+//! streams and the holds apply instead.
 
 mod adopt;
 mod claims;
@@ -20,6 +31,8 @@ mod gaps;
 mod replay;
 mod restarts;
 mod stripes;
+#[cfg(test)]
+mod tests;
 mod torn;
 
 pub(crate) use adopt::{Adoption, adopt};

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{gaps::Evidence, restarts::note_restarts};
 use crate::{
-    catalog::{Catalog, Home, Piece, Stream, Streams},
+    catalog::{Catalog, Home, Piece, Stream, Streams, streams::PieceIndex},
     layout::{Coding, Element, Fate, Label, Record, Run, StreamId, StreamRecord},
     name::Name,
     time::Window,
@@ -143,14 +143,14 @@ pub(crate) fn finish_loading(catalog: &mut Catalog, devices_missing: usize, has_
 /// Where a chunk and a piece claim the same element, drops the older. It was on a missing device when a crash
 /// caused its element numbers to be reused.
 fn drop_superseded(catalog: &mut Catalog, id: StreamId) {
-    let (mut at, mut next) = (0, catalog.contents(id).first_chunk());
+    let (mut at, mut next) = (PieceIndex::FIRST, catalog.contents(id).first_chunk());
     while let Some((slot, piece)) = next.zip(catalog.streams[id].pieces().get(at).copied()) {
         let Catalog { ring, streams, .. } = catalog;
         let (extent, seq) = (ring[slot].extent, ring[slot].seq);
         let is_older =
             |number| streams.shared_slot(ring, number).is_none_or(|own| ring[own].seq < seq);
         if piece.run.end_element() <= extent.first_element {
-            at += 1;
+            at = at.next();
         } else if extent.end_element() <= piece.run.first_element {
             next = streams.next(slot);
         } else if matches!(piece.home, Home::Shared(number) if is_older(number)) {

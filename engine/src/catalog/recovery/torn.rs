@@ -29,7 +29,7 @@ pub(crate) fn discard_torn(catalog: &mut Catalog, mut torn: Vec<SlotId>) -> usiz
     torn.into_iter().filter(|id| discard(catalog, *id, expired.contains(id))).count()
 }
 
-/// Removes one torn chunk, unless it has already gone with its stripe. Returns whether its data was wanted.
+/// Removes one torn chunk, unless it was already removed with its stripe. Returns whether its data was wanted.
 fn discard(catalog: &mut Catalog, id: SlotId, has_expired: bool) -> bool {
     let extent = catalog.ring[id].extent;
     if extent.is_empty() {

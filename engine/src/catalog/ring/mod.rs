@@ -3,11 +3,25 @@
 //! Each device has two lists of slots. Writes take slots from the *free* list first, and then from the
 //! *aging* list, which has the chunks that nothing keeps, oldest first. The next slot to be written is the
 //! device's *victim*.
+//!
+//! # Invariants
+//!
+//! - A device's free list has its empty slots, except for retired ones and one that a repair has claimed.
+//! - A device's aging list has exactly its chunks whose guard is [`Guard::None`], in order of age.
+//! - The chunks of a stripe form a circular list. They are of one stream and have one guard: `Held` if any of
+//!   them is pinned, otherwise `Retained` if any is retained, and otherwise `None`.
+//! - An empty slot has no guard and no stripe. A retired slot is empty.
+//! - A guarded slot has no usable lease, so it cannot be overwritten. Each device lists each of its leases once.
+//! - The counts of held and retired slots match the records.
 
+#[cfg(any(test, feature = "simulation"))]
+mod check;
 mod devices;
 mod dirty;
 mod leases;
 mod stripes;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 
@@ -19,7 +33,7 @@ use forebay_sys::large_table;
 pub(crate) use leases::Lease;
 pub(crate) use stripes::Guard;
 
-use super::list::{Links, List, SlotId};
+use super::list::{Links, List, SlotId, SlotRange};
 use crate::layout::{
     ChunkSeq, DeviceId, ENTRIES_PER_PAGE, Entry, Extent, Slot, SlotIndex, SlotMap,
 };
@@ -79,8 +93,7 @@ const _: () =
 /// One device's share of the ring.
 #[derive(Default)]
 struct DeviceRing {
-    /// The device's range of [`SlotId`]s.
-    slots: Range<u32>,
+    slots: SlotRange,
     retired: u32,
     held: u32,
     free: List,
@@ -125,14 +138,14 @@ impl Ring {
     }
 
     fn add_slots(&mut self, device: DeviceId, count: u32, is_retired: impl Fn(SlotIndex) -> bool) {
-        let start = self.records.len() as u32;
-        let record = |index| SlotRecord::empty(SlotId(start + index), is_retired(SlotIndex(index)));
+        let slots = SlotRange::new(SlotId(self.records.len() as u32), count);
+        let record = |id| SlotRecord::empty(id, is_retired(slots.index_of(id)));
         self.records.reserve_exact(count as usize);
-        self.records.extend((0..count).map(record));
+        self.records.extend(slots.iter().map(record));
         self.links.grow(self.records.len());
         self.added.push(device);
         self.devices[device.index()] = DeviceRing {
-            slots: start..start + count,
+            slots,
             leased: Vec::with_capacity(4 * self.lease_slots),
             dirty: DirtyPages::new((count as usize).div_ceil(ENTRIES_PER_PAGE)),
             ..DeviceRing::default()
@@ -171,16 +184,14 @@ impl Ring {
     /// Puts a device's loaded slots in its lists. Slots that were never written are used from `first` on.
     pub(super) fn build_lists(&mut self, device: DeviceId, first: SlotIndex) {
         let device = &mut self.devices[device.index()];
-        let Range { start, end } = device.slots;
-        let ids = (start + first.0..end).chain(start..start + first.0).map(SlotId);
-        let mut slots = Vec::with_capacity(device.slots.len());
-        for (id, record) in ids.map(|id| (id, &self.records[id.index()])) {
+        let mut slots = Vec::with_capacity(device.slots.len() as usize);
+        for (id, record) in device.slots.rotated(first).map(|id| (id, &self.records[id.index()])) {
             if !record.is_retired {
                 slots.push((record.seq, id, record.extent.is_empty()));
             }
         }
         slots.sort_by_key(|&(seq, ..)| seq);
-        device.retired = (device.slots.len() - slots.len()) as u32;
+        device.retired = device.slots.len() - slots.len() as u32;
         for (_, id, is_free) in slots {
             self.links.push(if is_free { &mut device.free } else { &mut device.aging }, id);
         }
@@ -191,19 +202,19 @@ impl Ring {
 impl Ring {
     /// The pool-wide number of a device's slot.
     pub fn id(&self, slot: Slot) -> SlotId {
-        SlotId(self.devices[slot.device.index()].slots.start + slot.index.0)
+        self.devices[slot.device.index()].slots.id(slot.index)
     }
 
     /// The device that has a slot, and the slot's index on it.
     pub fn slot(&self, id: SlotId) -> Slot {
-        let slots = |device: DeviceId| &self.devices[device.index()].slots;
-        let device = self.added[self.added.partition_point(|&device| slots(device).end <= id.0)];
-        Slot { device, index: SlotIndex(id.0 - slots(device).start) }
+        let slots = |device: DeviceId| self.devices[device.index()].slots;
+        let device = self.added[self.added.partition_point(|&device| slots(device).is_before(id))];
+        Slot { device, index: slots(device).index_of(id) }
     }
 
     /// All of a device's slots, retired ones included.
     pub fn slots(&self, device: DeviceId) -> impl ExactSizeIterator<Item = SlotId> + use<> {
-        self.devices[device.index()].slots.clone().map(SlotId)
+        self.devices[device.index()].slots.iter()
     }
 
     /// Every slot, including those of absent chunks.
@@ -218,7 +229,7 @@ impl Ring {
 
     /// Whether the slot is on no device, and only stands in for an absent chunk.
     pub fn is_absent(&self, id: SlotId) -> bool {
-        self.devices[ABSENT.index()].slots.contains(&id.0)
+        self.devices[ABSENT.index()].slots.contains(id)
     }
 
     /// Whether the slot's chunk is on a device and not known to be damaged.
@@ -247,7 +258,7 @@ impl Ring {
     /// How many of a device's slots are not retired.
     pub fn slots_in_use(&self, device: DeviceId) -> u32 {
         let device = &self.devices[device.index()];
-        device.slots.len() as u32 - device.retired
+        device.slots.len() - device.retired
     }
 
     /// The oldest chunk that nothing keeps on each device, and the oldest such absent chunk.
@@ -302,12 +313,12 @@ impl Ring {
 
     /// Inserts a chunk into its device's aging list, searching from `hint` or else from the youngest chunk.
     fn insert_by_age(&mut self, id: SlotId, hint: Option<SlotId>) {
-        let device = self.slot(id).device.index();
-        let (aging, seq) = (self.devices[device].aging, self[id].seq);
+        let device = self.slot(id).device;
+        let (aging, seq) = (self.devices[device.index()].aging, self[id].seq);
         let is_older = |other: SlotId| self[other].seq < seq;
         let near = hint.filter(|&hint| is_older(hint) && self[hint].is_aging()).or(aging.last());
         let previous = near.and_then(|near| self.links.last_early(near, is_older));
-        self.links.insert(&mut self.devices[device].aging, previous, id);
+        self.links.insert(&mut self.devices[device.index()].aging, previous, id);
     }
 
     pub fn set_writing(&mut self, id: SlotId, writing: bool) {
@@ -373,22 +384,14 @@ impl Ring {
 
     /// The entries of one page of a device's slot table.
     pub fn page(&self, device: DeviceId, page: u32) -> impl Iterator<Item = Entry> + '_ {
-        let slots = &self.devices[device.index()].slots;
-        let start = slots.start as usize + page as usize * ENTRIES_PER_PAGE;
-        let records = &self.records[start..(slots.end as usize).min(start + ENTRIES_PER_PAGE)];
-        records.iter().map(|record| Entry {
+        let slots = self.devices[device.index()].slots;
+        let first = SlotIndex(page * ENTRIES_PER_PAGE as u32);
+        let len = ENTRIES_PER_PAGE.min((slots.len() - first.0) as usize);
+        self.records[slots.id(first).index()..][..len].iter().map(|record| Entry {
             seq: record.seq,
             extent: record.extent,
             leased: record.lease != Lease::None,
         })
-    }
-}
-
-#[cfg(any(test, feature = "simulation"))]
-impl Ring {
-    pub(super) fn check_invariants(&self) {
-        let held = self.records.iter().filter(|record| record.guard == Guard::Held).count();
-        assert_eq!(self.held as usize, held, "the ring's count of held slots is wrong");
     }
 }
 

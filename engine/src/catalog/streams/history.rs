@@ -4,20 +4,24 @@ use std::ops::Range;
 
 use crate::layout::{Dropped, Extent, Fate, LearnedRate, StreamRecord, Tombstone};
 
+/// The most runs of dropped elements that a stream's record lists.
 const DROPS_MAX: usize = 64;
+/// The most learned frame rates that a stream's record lists.
 const RATES_MAX: usize = 64;
-/// Holds and a device that lags each split the expired run. This many splits need no allocation.
+/// Each hold, and each device that lags, splits the tombstone of expired data. There is room for this many
+/// tombstones without allocating.
 const TOMBSTONES_SPARE: usize = 64;
 
 impl StreamRecord {
-    /// Takes the memory that the data path will need.
+    /// Allocates room for tombstones, drops and rates, so that capture does not have to.
     pub fn reserve(&mut self) {
         self.tombstones.reserve(TOMBSTONES_SPARE.saturating_sub(self.tombstones.len()));
         self.dropped.reserve(DROPS_MAX.saturating_sub(self.dropped.len()));
         self.rates.reserve(RATES_MAX.saturating_sub(self.rates.len()));
     }
 
-    /// Takes what was lost from `element` on for expired, so that it is not missed and cannot come back.
+    /// Turns the losses from `element` on into expiries. Those elements are then not reported as lost, and are
+    /// not taken back if their device returns.
     pub(in crate::catalog) fn write_off(&mut self, element: u64) {
         let is_lost = |run: &mut Tombstone| run.fate == Fate::Lost && run.elements.start >= element;
         let lost: Vec<_> = self.tombstones.extract_if(.., is_lost).collect();
@@ -25,7 +29,7 @@ impl StreamRecord {
             .for_each(|run| self.add_tombstone(Tombstone { fate: Fate::Expired, ..run }));
     }
 
-    /// Records that an extent has gone.
+    /// Adds a tombstone for the elements of a chunk or piece.
     pub(in crate::catalog) fn add_tombstone_for(&mut self, extent: &Extent, fate: Fate) {
         let elements = extent.first_element..extent.end_element();
         self.add_tombstone(Tombstone { elements, fate, times: extent.reach().collect() });
@@ -40,7 +44,7 @@ impl StreamRecord {
         }
     }
 
-    /// Makes one run of the run at `at` and the next, if they meet and share a fate.
+    /// Merges the tombstone at `at` with the next one, if they are adjacent and have the same fate.
     fn merge_at(&mut self, at: usize) {
         if let Some([run, next]) = self.tombstones.get_mut(at..at + 2)
             && (run.elements.end, run.fate) == (next.elements.start, next.fate)
@@ -51,8 +55,8 @@ impl StreamRecord {
         }
     }
 
-    /// The ring has reached `element`. A loss just before it would have expired by now anyway,
-    /// unless it `was_held`.
+    /// Turns a loss that ends at `element`, which has just expired, into an expiry. The lost elements would
+    /// have expired by now anyway, unless `was_held` is true of their tombstone.
     pub(in crate::catalog) fn expire_loss_before(
         &mut self,
         element: u64,
@@ -68,9 +72,9 @@ impl StreamRecord {
         }
     }
 
-    /// The runs that have any of `elements`.
+    /// The tombstones that have any of `elements`.
     pub fn tombstones_among(&self, elements: Range<u64>) -> &[Tombstone] {
-        // Most questions are about what is still stored, which is mostly later than every run.
+        // Most queries are about stored elements, which usually come after every tombstone.
         if self.tombstones.last().is_none_or(|last| last.elements.end <= elements.start) {
             return &[];
         }
@@ -88,7 +92,7 @@ impl StreamRecord {
         self.tombstones_among(elements).iter().any(|run| run.fate == Fate::Expired)
     }
 
-    /// How many of `elements` have met a fate that `is_counted`.
+    /// How many of `elements` have a tombstone whose fate passes `is_counted`.
     pub(in crate::catalog) fn count_tombstoned(
         &self,
         elements: Range<u64>,
@@ -100,8 +104,8 @@ impl StreamRecord {
             .sum()
     }
 
-    /// When the list is full, the two entries with the least stored between them become one. So the count
-    /// is always whole, and the times take in as little as they can that was not dropped.
+    /// Records a run of dropped elements. If the list is full, the two entries with the fewest stored elements
+    /// between them are merged. The total count stays exact, and the merged times cover little stored data.
     pub fn add_dropped(&mut self, new: Dropped) {
         if self.dropped.len() >= DROPS_MAX {
             let distance = |&i: &usize| {
@@ -122,13 +126,13 @@ impl StreamRecord {
         self.dropped.push(new);
     }
 
-    /// Says that the rates learned so far do not apply from `element` on.
+    /// Records that the frame rates learned so far do not apply from `element` on.
     pub fn end_rates(&mut self, element: u64) {
         self.rates.retain(|rate| rate.elements.start < element);
         self.rates.iter_mut().for_each(|rate| rate.elements.end = rate.elements.end.min(element));
     }
 
-    /// A rate of zero takes back what had been learned.
+    /// Records a learned frame rate. A rate of zero only ends the earlier rates.
     pub fn add_rate(&mut self, new: LearnedRate) {
         self.end_rates(new.elements.start);
         if new.frame_rate == 0 {

@@ -1,17 +1,18 @@
-//! What recent queries of a stream have asked for, from which the next ones are predicted.
+//! Remembers what recent queries of a stream asked for, so that its index can favour similar queries.
 
 use crate::{
     frame::{Key, KeySet},
     layout::Posting,
 };
 
-/// The most keys that are indexed for having been queried, and the most ranges that are hot.
+/// The most keys that are indexed because they have been queried.
 const PREDICTED_MAX: usize = 12;
+/// The most hot ranges that a source is told of.
 const HOT_MAX: usize = 8;
-/// How many of the latest ranges are remembered.
+/// How many of the most recently queried ranges are remembered.
 const RANGES_MAX: usize = 64;
 
-/// Values of one key, as the index keeps them.
+/// A range of one key's values, in the index's encoding. A range is *hot* once it has been queried twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Hot {
     pub key: Key,
@@ -25,10 +26,11 @@ impl Hot {
     }
 }
 
-/// What a source is told. It is passed by value, so that the data path frees nothing.
+/// The keys and hot ranges that a stream's source should index. It has no heap memory, so that capture frees
+/// nothing when it gets a new one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Interest {
-    /// The latest first.
+    /// The queried keys, most recent first.
     keys: [Option<Key>; PREDICTED_MAX],
     hot: [Option<Hot>; HOT_MAX],
 }
@@ -43,7 +45,7 @@ impl Interest {
     }
 }
 
-/// The ranges that were asked for, the latest first, and whether each has been more than once.
+/// The queried ranges, most recent first, each with whether it has been queried more than once.
 #[derive(Default)]
 pub(super) struct RecentQueries(Vec<(Hot, bool)>);
 

@@ -3,7 +3,20 @@
 //! A stream's stored elements are in chunks, which are slots of the [`Ring`] linked in element order, and in
 //! pieces. Besides the streams that users see there are hidden ones: up to two for each stream's index, and
 //! [`StreamId::SHARED`], whose elements are the pieces of all other streams.
+//!
+//! # Invariants
+//!
+//! - Every data chunk in the ring is in its own stream's list.
+//! - A stream's chunks are in element order and do not overlap. The same goes for its pieces, and for its
+//!   tombstones. No chunk overlaps a tombstone.
+//! - A stream's totals are the sums over its chunks and pieces, none of which goes past the stream's end.
+//! - Each summary of times covers every chunk in its stretch, and the records of inversions in time are exact.
+//! - A stream's retained chunks are its newest, and there are no more of them than its limit.
+//! - A shared chunk is pinned exactly while it has a kept piece or its drain is under way.
+//! - Every stream that users see is found by its name, and no other is.
 
+#[cfg(any(test, feature = "simulation"))]
+mod check;
 mod contents;
 mod history;
 mod interest;
@@ -13,12 +26,15 @@ mod retention;
 mod shared;
 mod stream;
 mod stripes;
+#[cfg(test)]
+mod tests;
 
 use std::{collections::BTreeMap, ops::Index};
 
 pub(crate) use contents::Contents;
 pub(crate) use interest::{Hot, Interest};
 use order::ChunkOrder;
+pub(super) use pieces::PieceIndex;
 pub(crate) use pieces::{Home, Piece};
 use shared::SharedChunk;
 pub(crate) use stream::Stream;
@@ -135,7 +151,7 @@ impl Streams {
 
     /// Deletes a stream that has no chunks left, with its pieces.
     pub(super) fn remove(&mut self, ring: &mut Ring, id: StreamId) {
-        for at in (0..self.get(id).map_or(0, |stream| stream.pieces.len())).rev() {
+        while let Some(at) = self.get(id).and_then(|stream| stream.pieces.last_position()) {
             self.take_piece(ring, id, at);
         }
         if let Some(stream) = self.by_id.remove(&id).filter(|_| !id.is_index()) {

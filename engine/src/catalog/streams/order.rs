@@ -248,3 +248,27 @@ impl ChunkOrder {
         }
     }
 }
+
+#[cfg(any(test, feature = "simulation"))]
+impl ChunkOrder {
+    /// Panics if a list's links, summaries or count of inversions are wrong.
+    pub fn check_invariants(&self, ring: &Ring, chunks: &ChunkList) {
+        self.links.check_invariants(&chunks.list);
+        let (mut inversions, mut next) = (0, None);
+        // Going backwards, this is the end of the current stretch on each level.
+        let mut ends = [None; LEVELS];
+        for id in self.links.backward(chunks.last()) {
+            let extent = &ring[id].extent;
+            ends[..=id.height()].fill(Some(id));
+            for (level, end) in ends.iter().enumerate().skip(1) {
+                let Some(summary) = end.map(|end| self.summary(ring, level, end)) else { break };
+                let is_covered = |span: Span| summary.has_any(|own| own.join(span) == own);
+                assert!(extent.reach().all(is_covered), "a summary lacks the times of {id:?}");
+            }
+            let times = extent.times.hull();
+            inversions +=
+                u32::from(next.replace(times).is_some_and(|late| is_inversion(times, late)));
+        }
+        assert_eq!(chunks.inversions, inversions, "a stream miscounts its inversions in time");
+    }
+}

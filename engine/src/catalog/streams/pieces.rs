@@ -50,7 +50,24 @@ impl Piece {
     }
 }
 
-/// A stream's pieces. `pieces[at]` is the piece at a position, counted from the oldest.
+/// A piece's position among its stream's pieces, counted from the oldest. Adding or removing a piece
+/// changes the positions of the pieces after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PieceIndex(usize);
+
+impl PieceIndex {
+    pub(in crate::catalog) const FIRST: Self = Self(0);
+
+    pub(in crate::catalog) fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+
+    pub(in crate::catalog) fn previous(self) -> Option<Self> {
+        self.0.checked_sub(1).map(Self)
+    }
+}
+
+/// A stream's pieces, in element order.
 pub(crate) struct Pieces {
     stream: StreamId,
     all: VecDeque<Piece>,
@@ -67,8 +84,8 @@ impl Pieces {
         self.all.len()
     }
 
-    pub(in crate::catalog) fn get(&self, at: usize) -> Option<&Piece> {
-        self.all.get(at)
+    pub(in crate::catalog) fn get(&self, at: PieceIndex) -> Option<&Piece> {
+        self.all.get(at.0)
     }
 
     pub(in crate::catalog) fn iter(&self) -> impl DoubleEndedIterator<Item = &Piece> {
@@ -80,13 +97,22 @@ impl Pieces {
     }
 
     /// The position of the piece that has `element`, or else of the first piece after it.
-    pub(in crate::catalog) fn position(&self, element: u64) -> usize {
-        self.all.partition_point(|piece| piece.run.end_element() <= element)
+    pub(in crate::catalog) fn position(&self, element: u64) -> PieceIndex {
+        PieceIndex(self.all.partition_point(|piece| piece.run.end_element() <= element))
+    }
+
+    /// The position of the first piece that is one of these elements of the shared stream.
+    pub(in crate::catalog) fn first_among(&self, numbers: &Range<u64>) -> Option<PieceIndex> {
+        self.iter().position(|piece| piece.is_among(numbers)).map(PieceIndex)
+    }
+
+    pub(super) fn last_position(&self) -> Option<PieceIndex> {
+        PieceIndex(self.len()).previous()
     }
 
     /// The pieces in order, starting with the one that has `element`, or else with the first after it.
     pub fn iter_from(&self, element: u64) -> impl DoubleEndedIterator<Item = &Piece> {
-        self.all.range(self.position(element)..)
+        self.all.range(self.position(element).0..)
     }
 
     pub fn starting_at(&self, first_element: u64) -> Option<&Piece> {
@@ -103,14 +129,14 @@ impl Pieces {
     /// The extents of the last piece that starts at or before a byte offset, and of the piece after it.
     pub(super) fn around_byte(&self, offset: u64) -> [Option<Extent>; 2] {
         let at = self.all.partition_point(|piece| piece.run.first_byte <= offset);
-        [at.checked_sub(1), Some(at)].map(|at| Some(self.get(at?)?.run.extent(self.stream)))
+        [at.checked_sub(1), Some(at)].map(|at| Some(self.all.get(at?)?.run.extent(self.stream)))
     }
 
     /// The positions, in order, of every piece that may have elements in the window, and perhaps of others.
     pub(in crate::catalog) fn positions_near(
         &self,
         window: Window,
-    ) -> impl DoubleEndedIterator<Item = usize> {
+    ) -> impl DoubleEndedIterator<Item = PieceIndex> {
         self.select(move |stretch| {
             let start = self.first_late(stretch.clone(), |span| span.greatest < window.from);
             start..self.first_late(start..stretch.end, |span| span.least < window.to)
@@ -119,31 +145,34 @@ impl Pieces {
 
     /// The extents, in order, of the pieces that may have elements in the window.
     pub fn extents_in(&self, window: Window) -> impl DoubleEndedIterator<Item = Extent> + '_ {
-        let extents = self.positions_near(window).map(|at| self.all[at].run.extent(self.stream));
+        let extents = self.positions_near(window).map(|at| self[at].run.extent(self.stream));
         extents.filter(move |extent| extent.matches(window))
     }
 
     /// The least and greatest time in any piece.
     pub(super) fn times(&self) -> Span {
         let ends = self.select(|stretch| [stretch.start, stretch.end - 1].into_iter());
-        ends.map(|at| self.all[at].run.times).fold(Span::EMPTY, Span::join)
+        ends.map(|at| self[at].run.times).fold(Span::EMPTY, Span::join)
     }
 
     /// The positions that `pick` chooses from each sorted stretch, or all positions if stretches are short.
     fn select<R: DoubleEndedIterator<Item = usize>>(
         &self,
         pick: impl Fn(Range<usize>) -> R,
-    ) -> impl DoubleEndedIterator<Item = usize> {
+    ) -> impl DoubleEndedIterator<Item = PieceIndex> {
         let (starts, len) = (&self.inversions, self.all.len());
         let start = move |stretch: usize| match stretch.checked_sub(1) {
-            Some(at) => starts.get(at).map_or(len, |&element| self.position(element)),
+            Some(at) => starts.get(at).map_or(len, |&element| self.position(element).0),
             None => 0,
         };
         let (stretches, unsorted) = match len >= (starts.len() + 1) * STRETCH_PIECES_MIN {
             true => (starts.len() + 1, 0),
             false => (0, len),
         };
-        (0..stretches).flat_map(move |at| pick(start(at)..start(at + 1))).chain(0..unsorted)
+        (0..stretches)
+            .flat_map(move |at| pick(start(at)..start(at + 1)))
+            .chain(0..unsorted)
+            .map(PieceIndex)
     }
 
     /// Binary search: the first position in a sorted stretch whose piece's times are not early.
@@ -158,20 +187,20 @@ impl Pieces {
         stretch.start
     }
 
-    pub(super) fn insert(&mut self, at: usize, run: Run, home: Home) {
+    pub(super) fn insert(&mut self, PieceIndex(at): PieceIndex, run: Run, home: Home) {
         self.all.insert(at, Piece { run, home, is_kept: false });
         self.note_order(at);
         self.note_order(at + 1);
     }
 
-    pub(super) fn remove(&mut self, at: usize) -> Piece {
+    pub(super) fn remove(&mut self, PieceIndex(at): PieceIndex) -> Piece {
         let piece = self.all.remove(at).expect("the piece was just found");
         self.set_inversion(piece.run.first_element, false);
         self.note_order(at);
         piece
     }
 
-    pub(super) fn set_kept(&mut self, at: usize, is_kept: bool) {
+    pub(super) fn set_kept(&mut self, PieceIndex(at): PieceIndex, is_kept: bool) {
         self.all[at].is_kept = is_kept;
     }
 
@@ -200,11 +229,21 @@ impl Pieces {
     }
 }
 
-impl Index<usize> for Pieces {
+impl Index<PieceIndex> for Pieces {
     type Output = Piece;
 
-    fn index(&self, at: usize) -> &Piece {
+    fn index(&self, PieceIndex(at): PieceIndex) -> &Piece {
         &self.all[at]
+    }
+}
+
+#[cfg(any(test, feature = "simulation"))]
+impl Pieces {
+    /// Panics if the list of inversions is wrong.
+    pub(super) fn check_invariants(&self) {
+        let inverted = (0..self.len()).filter(|&at| self.is_inverted(at));
+        let expected = inverted.map(|at| &self.all[at].run.first_element);
+        assert!(self.inversions.iter().eq(expected), "{:?} mislists its inversions", self.stream);
     }
 }
 

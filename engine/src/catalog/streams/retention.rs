@@ -78,3 +78,18 @@ impl Streams {
         }
     }
 }
+
+#[cfg(any(test, feature = "simulation"))]
+impl Retention {
+    /// Panics unless the retained chunks, among all of the stream's `chunks`, are those from `first` on.
+    pub(super) fn check_invariants(&self, ring: &Ring, chunks: impl Iterator<Item = SlotId>) {
+        let mut count = 0;
+        for id in chunks {
+            let is_expected = count > 0 || self.first == Some(id);
+            assert_eq!(ring[id].is_retained, is_expected, "the retention of {id:?} is wrong");
+            count += u32::from(is_expected);
+        }
+        assert_eq!((self.count, self.first.is_some()), (count, count > 0), "retention miscounts");
+        assert!(count <= self.limit, "{count} chunks are retained, over a limit of {}", self.limit);
+    }
+}

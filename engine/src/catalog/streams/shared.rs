@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::{Home, Piece, Stream, Streams};
+use super::{Home, Piece, PieceIndex, Stream, Streams};
 use crate::{
     catalog::{Ring, SlotId, ring::Hints},
     layout::{Run, StreamId},
@@ -142,7 +142,7 @@ impl Streams {
         &mut self,
         ring: &mut Ring,
         id: StreamId,
-        at: usize,
+        at: PieceIndex,
     ) -> Piece {
         self.set_kept(ring, id, at, false);
         let stream = self.get_mut(id).expect("a piece has a stream");
@@ -157,7 +157,7 @@ impl Streams {
         &mut self,
         ring: &mut Ring,
         id: StreamId,
-        at: usize,
+        at: PieceIndex,
         is_kept: bool,
     ) -> bool {
         let pieces = &mut self.by_id.get_mut(&id).expect("a piece has a stream").pieces;
@@ -204,5 +204,37 @@ impl Streams {
         let chunks: Vec<_> =
             self.contents(ring, StreamId::SHARED).chunks_from(first, None).collect();
         chunks.into_iter().for_each(|slot| self.keep_shared(ring, slot));
+    }
+}
+
+#[cfg(any(test, feature = "simulation"))]
+impl Streams {
+    /// Panics if the counts of kept pieces, or the pins of shared chunks, are wrong.
+    pub(super) fn check_shared(&self, ring: &Ring) {
+        let (mut kept, mut kept_bytes) = (0, 0);
+        let pieces = self.iter().flat_map(|stream| stream.pieces.iter());
+        for piece in pieces.filter(|piece| piece.is_kept()) {
+            let is_counted = matches!(piece.home, Home::Shared(number) if {
+                let chunk = self.shared.range(..=number).next_back();
+                chunk.is_some_and(|(_, chunk)| number < chunk.end && chunk.kept > 0)
+            });
+            assert!(is_counted, "no shared chunk counts the kept {piece:?}");
+            (kept, kept_bytes) = (kept + 1, kept_bytes + u64::from(piece.run.stored_bytes));
+        }
+        let counted = self
+            .shared
+            .values()
+            .fold((0, 0), |(kept, bytes), chunk| (kept + chunk.kept, bytes + chunk.kept_bytes));
+        assert_eq!(counted, (kept, kept_bytes), "shared chunks miscount their kept pieces");
+        for slot in self.contents(ring, StreamId::SHARED).chunks() {
+            let numbers = ring[slot].extent.element_range();
+            let is_needed = self.is_draining(numbers.start)
+                || self.shared.range(numbers).any(|(_, chunk)| chunk.kept > 0);
+            assert_eq!(
+                ring[slot].holds > 0,
+                is_needed,
+                "the pin of shared chunk {slot:?} is wrong"
+            );
+        }
     }
 }

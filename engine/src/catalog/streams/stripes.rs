@@ -1,6 +1,6 @@
 //! Works out from their extents which chunks belong in a stripe together.
 //!
-//! A parity chunk's extent covers the elements of its data chunks, and nothing else records who they are.
+//! A parity chunk's extent covers the elements of its data chunks, and nothing else records which chunks those are.
 //! Before the parity is stored, data chunks are peers if they are consecutive in both element number and
 //! stripe position.
 
