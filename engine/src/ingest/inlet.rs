@@ -25,7 +25,7 @@ pub(crate) struct Inlet {
     turn: u32,
     /// The socket's drops at the last look.
     socket_drops: u32,
-    /// The drops of the way in that the last batch did not take.
+    /// The drops of the receive path, socket or AF_XDP, that the last batch did not come from.
     other_drops: u32,
 }
 

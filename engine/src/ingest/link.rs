@@ -1,4 +1,5 @@
-//! What one source and the store share: a ring each way, and a few figures. Nothing here locks.
+//! What one source and the store share: lock-free queues of empty buffers, sealed chunks and
+//! readers' requests, and a few atomic figures.
 
 use std::sync::{
     Arc, OnceLock,

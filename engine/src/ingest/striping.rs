@@ -12,7 +12,7 @@ use crate::{
 
 pub(super) struct Striping {
     pub encoder: Encoder<Buf>,
-    /// When the open stripe must close, if it has a sealed chunk: when that one had to be sealed.
+    /// When the open stripe must close: the deadline for sealing its first chunk, once that is sealed.
     pub close_at: Tick,
     flush_by: Tick,
 }

@@ -48,7 +48,7 @@ pub(crate) struct UdpSource {
     vtp: Option<Sequence>,
     stride: usize,
     stride_age: u32,
-    /// The datagrams of the last batch that wait in their rows, and what is left of the first.
+    /// The last batch's datagrams that are still in scratch buffers, and the unpacked bytes of the first.
     backlog: (Range<usize>, Option<Range<usize>>),
     /// The kernel's count of drops as of the last datagram taken, and as of the last look.
     drops: (u32, u32),

@@ -21,7 +21,7 @@ const HOLE_BYTES_MAX: usize = 512 << 10;
 /// A chunk, or the rest of one, that is still to be read.
 pub(super) struct Stop {
     pub place: Place,
-    /// If it was read first, to learn which blocks to read.
+    /// The chunk's directory, if that was read first to learn which blocks are wanted.
     pub directory: Option<Arc<Directory>>,
     pub elements: Range<u64>,
 }

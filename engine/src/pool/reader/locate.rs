@@ -65,7 +65,7 @@ impl Reader {
             .then_some(tail))
     }
 
-    /// Makes a gap of the part of a run that went after the reader was opened.
+    /// Reports a gap for the elements of a tombstone that expired or were lost after the reader was opened.
     fn report_tombstone(&mut self, run: Tombstone) {
         let Range { start, end } = run.elements;
         let candidates = self.sieve.ruled_out.holes(start..end);

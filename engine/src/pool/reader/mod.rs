@@ -52,14 +52,15 @@ enum Step {
     End,
 }
 
-/// Reads one selection, with a bounded share of the pool's buffers and only spare disk time.
+/// Reads one selection, with a bounded share of the pool's buffers. It gets the disk time that its stream's
+/// `read_rate` reserves, and whatever capture can spare.
 pub struct Reader {
     gateway: Arc<Gateway>,
     scope: Scope,
     format: Format,
     pub(super) sieve: Sieve,
     pub(super) lookup: Option<Lookup>,
-    /// The elements that it had when it was opened, and about their size.
+    /// The elements that the selection had when the reader was opened. `bytes_estimate` is about their size.
     opened: Range<u64>,
     bytes_estimate: u64,
     reserved_buffers: usize,
@@ -77,16 +78,16 @@ pub struct Reader {
     told: Ranges,
     /// How many drops need no further gap.
     drops_told: u64,
-    /// What the last batch is in with the offset of its payload, and that batch's last time.
+    /// The buffer that the last batch borrows, and the offset of that buffer's payload in the stream.
     lent: Option<(Lent, u64)>,
     last_time: Option<Timestamp>,
-    /// The elements of that chunk.
+    /// The elements of the chunk that the last batch came from.
     pub(super) last_chunk: Range<u64>,
-    /// The chunks and pieces of which it has failed to read anything.
+    /// The chunks and pieces of which nothing could be read.
     pub(super) unread: Ranges,
     /// Chunks that were rebuilt along with an earlier one of their stripe.
     reconstructed: Vec<Whole>,
-    /// Whether it has given up reading ahead, to have buffers for repairing.
+    /// Whether the reader has given up reading ahead, to have buffers for repairing.
     is_reconstructing: bool,
     /// The first element of a chunk that cannot be reconstructed, and so is read for what it still has.
     beyond_repair: Option<u64>,
@@ -106,7 +107,7 @@ impl Reader {
         Ok(reader)
     }
 
-    /// The same, leaving no trace in what is predicted.
+    /// Opens a reader without recording its query for the index's predictions.
     pub(super) fn select(
         gateway: Arc<Gateway>,
         selection: &Selection,
@@ -251,7 +252,7 @@ impl Reader {
         self.pieces.clear();
     }
 
-    /// Takes the wanted elements of a chunk that is bound to number zero.
+    /// Takes the wanted elements of a chunk in memory, whose checksums use the placeholder `ChunkSeq(0)`.
     fn sift(&mut self, mut chunk: ReadBuffer, extent: &Extent) -> Step {
         let directory = self
             .sieve

@@ -96,7 +96,7 @@ impl Store {
             return sources.take_back(source, buf);
         }
         self.effects.settle = true;
-        // A stripe's only data chunk cannot leave without its parity, and that parity is as good as a copy.
+        // A stripe's only data chunk stays in the catalog, marked as damaged, because its parity can rebuild it.
         let is_data = |peer| catalog.ring()[peer].extent.row().is_none();
         let is_only_data = catalog.ring().stripe(slot).all(|peer| (peer == slot) == is_data(peer));
         if is_only_data
