@@ -96,8 +96,10 @@ impl Driver {
         let mut reactor = reactor.lock().unwrap_or_else(PoisonError::into_inner);
         if reactor.round() {
             // Benchmarks simulate too, and are built without debug assertions.
-            #[cfg(all(debug_assertions, any(test, feature = "simulation")))]
-            reactor.pollers.iter().for_each(|poller| poller.check_invariants());
+            #[cfg(any(test, feature = "simulation"))]
+            if cfg!(debug_assertions) {
+                reactor.pollers.iter().for_each(|poller| poller.check_invariants());
+            }
         } else {
             reactor.sleep(limit);
         }
