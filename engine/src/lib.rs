@@ -76,6 +76,9 @@ pub use error::{Error, ErrorKind, Result};
 pub use frame::{Format, Layout, LayoutField, Packet};
 pub use ingest::{Endpoint, StreamOptions};
 pub use layout::{Profile, RingOrder, Zone};
+/// For the server. No stable interface.
+#[doc(hidden)]
+pub use pool::lineup;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub use pool::simulation;

@@ -98,6 +98,8 @@ pub struct StreamStatus {
     pub key_loaded: bool,
     /// Where it is listening now.
     pub listen: Option<String>,
+    /// Why it cannot receive, if it is meant to listen and a server has found its interface or address gone.
+    pub listen_error: Option<String>,
     /// Elements stored.
     pub elements: u64,
     /// Their size.
@@ -128,7 +130,7 @@ pub struct StreamStatus {
     pub malformed: u64,
     /// The size of those.
     pub skipped_bytes: u64,
-    /// The latest thing wrong with what its present source sends, or else what is wrong with its key.
+    /// Its `listen_error`, or else the latest thing wrong with what its present source sends, or else what is wrong with its key.
     pub problem: Option<String>,
     /// The keys that its last source was told to index.
     pub index: Vec<String>,

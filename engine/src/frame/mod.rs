@@ -99,6 +99,9 @@ pub(crate) trait Framing: Send {
     /// Says that one input has ended, and another may follow.
     fn restart(&mut self) {}
 
+    /// Changes the largest frame, for an input that goes on in a stream whose chunks have other room.
+    fn set_frame_bytes_max(&mut self, _bytes: usize) {}
+
     /// The length of the frame at the start of a datagram, if it is all there.
     fn measure(&self, datagram: &[u8]) -> Option<usize>;
 

@@ -5,6 +5,7 @@ use std::{
     net::{IpAddr, SocketAddr, TcpListener, UdpSocket},
     os::fd::AsFd,
     str::FromStr,
+    sync::Arc,
     time::Duration,
 };
 
@@ -43,9 +44,9 @@ enum Kind {
     Packet { interface: String, is_promiscuous: bool },
 }
 
-pub(crate) enum Socket {
+pub(super) enum Socket {
     Udp(Box<Inlet>),
-    Tcp(TcpListener),
+    Tcp(Arc<TcpListener>),
     Packet(PacketRing),
 }
 
@@ -133,6 +134,47 @@ impl Endpoint {
         matches!(self.0, Kind::Tcp(_))
     }
 
+    /// The interface that it names.
+    pub(super) fn interface(&self) -> Option<&str> {
+        match &self.0 {
+            Kind::Udp { interface, .. } => interface.as_deref(),
+            Kind::Xdp { interface, .. } | Kind::Packet { interface, .. } => Some(interface),
+            Kind::Tcp(_) => None,
+        }
+    }
+
+    /// The multicast group that it joins.
+    pub(super) fn group(&self) -> Option<IpAddr> {
+        self.address().map(|address| address.ip()).filter(IpAddr::is_multicast)
+    }
+
+    pub(crate) fn is_promiscuous(&self) -> bool {
+        matches!(self.0, Kind::Packet { is_promiscuous: true, .. })
+    }
+
+    /// Whether the two differ at most in options that need no new socket.
+    pub(super) fn has_same_socket(&self, other: &Self) -> bool {
+        match (&self.0, &other.0) {
+            (Kind::Xdp { .. }, Kind::Xdp { .. }) | (Kind::Packet { .. }, Kind::Packet { .. }) => {
+                (self.address(), self.interface()) == (other.address(), other.interface())
+            }
+            _ => self == other,
+        }
+    }
+
+    /// Whether both are plain UDP on one multicast group and port, on whichever interfaces.
+    pub(super) fn has_same_group(&self, other: &Self) -> bool {
+        matches!((&self.0, &other.0), (Kind::Udp { .. }, Kind::Udp { .. }))
+            && self.has_same_port(other)
+            && self.group().is_some_and(|group| other.group() == Some(group))
+    }
+
+    /// Whether both have one port of one protocol, so that their addresses may overlap.
+    pub(crate) fn has_same_port(&self, other: &Self) -> bool {
+        let port = |it: &Self| it.address().map(|address| address.port()).filter(|&port| port != 0);
+        self.is_tcp() == other.is_tcp() && port(self).is_some() && port(self) == port(other)
+    }
+
     /// Says why a stream of this format cannot come from here, if it cannot.
     pub fn check(&self, format: Format) -> Result<()> {
         match (&self.0, format) {
@@ -152,17 +194,31 @@ impl Endpoint {
         }
     }
 
-    /// Returns the socket, and this endpoint with the port that it got.
-    pub(crate) fn bind(&self) -> Result<(Socket, Self)> {
-        self.try_bind().map_err(|cause| Error::io(format_args!("cannot listen on {self}"), cause))
+    /// Lets this endpoint's socket overlap another that shares its port too, or stops further ones.
+    pub(super) fn share_port(&self, socket: &socket2::Socket, is_shared: bool) -> io::Result<()> {
+        match self.group() {
+            // Otherwise both sockets would get the group's datagrams from both of their interfaces.
+            Some(IpAddr::V4(_)) if is_shared => socket.set_multicast_all_v4(false),
+            Some(IpAddr::V6(_)) if is_shared => socket.set_multicast_all_v6(false),
+            Some(_) => Ok(()),
+            None if self.is_tcp() => socket.set_reuse_port(is_shared),
+            None => socket.set_reuse_address(is_shared),
+        }
     }
 
-    fn try_bind(&self) -> io::Result<(Socket, Self)> {
+    /// Returns the socket, and this endpoint with the port that it got. A multicast group that names no
+    /// interface is joined on `joined_on`. With `is_shared`, the port is shared while it is being bound.
+    pub(super) fn try_bind(
+        &self,
+        joined_on: Option<&str>,
+        is_shared: bool,
+    ) -> io::Result<(Socket, Self)> {
         let open = |address: SocketAddr, kind| {
             let socket = socket2::Socket::new(Domain::for_address(address), kind, None)?;
             socket.set_nonblocking(true)?;
             // On a unicast UDP port it would let a second process take the datagrams without a word.
-            socket.set_reuse_address(self.is_tcp() || address.ip().is_multicast()).map(|()| socket)
+            socket.set_reuse_address(self.is_tcp() || address.ip().is_multicast())?;
+            self.share_port(&socket, is_shared).map(|()| socket)
         };
         match &self.0 {
             &Kind::Tcp(address) => {
@@ -174,13 +230,17 @@ impl Endpoint {
                 socket.set_tcp_keepalive(&probes)?;
                 socket.bind(&address.into())?;
                 socket.listen(16)?;
+                self.share_port(&socket, false)?;
                 let listener = TcpListener::from(socket);
                 let bound = Kind::Tcp(listener.local_addr()?);
-                Ok((Socket::Tcp(listener), Self(bound)))
+                Ok((Socket::Tcp(Arc::new(listener)), Self(bound)))
             }
             Kind::Udp { address, interface } => {
-                let (inlet, address) =
-                    self.bind_udp(open(*address, Type::DGRAM)?, *address, interface.as_deref())?;
+                let (inlet, address) = self.bind_udp(
+                    open(*address, Type::DGRAM)?,
+                    *address,
+                    interface.as_deref().or(joined_on),
+                )?;
                 Ok((Socket::Udp(inlet), Self(Kind::Udp { address, interface: interface.clone() })))
             }
             &Kind::Xdp { address, ref interface, streams } => {
@@ -206,13 +266,6 @@ impl Endpoint {
         interface: Option<&str>,
     ) -> io::Result<(Box<Inlet>, SocketAddr)> {
         let bytes = forebay_sys::grow_receive_buffer(socket.as_fd(), RECEIVE_BUFFER_BYTES)?;
-        if bytes < RECEIVE_BUFFER_BYTES / 8 {
-            tracing::warn!(
-                "{self} has a socket buffer of only {}, so a short pause can drop datagrams; \
-                 run `sysctl -w net.core.rmem_max={RECEIVE_BUFFER_BYTES}`",
-                bytesize::ByteSize(bytes as u64),
-            );
-        }
         let index = match interface {
             Some(name) => rustix::net::netdevice::name_to_index(&socket, name).map_err(|_| {
                 io::Error::other("there is no such interface; `ip link` lists them")
@@ -225,12 +278,20 @@ impl Endpoint {
             address.set_scope_id(index);
         }
         socket.bind(&address.into())?;
+        self.share_port(&socket, false)?;
         match address.ip() {
             IpAddr::V4(group) if group.is_multicast() => {
                 socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(index))?
             }
             IpAddr::V6(group) if group.is_multicast() => socket.join_multicast_v6(&group, index)?,
             _ => {}
+        }
+        if bytes < RECEIVE_BUFFER_BYTES / 8 {
+            tracing::warn!(
+                "{self} has a socket buffer of only {}, so a short pause can drop datagrams; \
+                 run `sysctl -w net.core.rmem_max={RECEIVE_BUFFER_BYTES}`",
+                bytesize::ByteSize(bytes as u64),
+            );
         }
         let socket = UdpSocket::from(socket);
         let address = socket.local_addr()?;

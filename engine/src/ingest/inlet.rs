@@ -7,6 +7,7 @@ use std::{
     io,
     net::UdpSocket,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
+    sync::Arc,
 };
 
 use forebay_sys::{Bypass, Datagrams, dropped_datagrams};
@@ -18,7 +19,7 @@ const SOCKET_TURN: u32 = 64;
 pub(crate) struct Inlet {
     /// With a descriptor that is readable when any ring or the socket is.
     bypass: Option<(Bypass, OwnedFd)>,
-    socket: UdpSocket,
+    socket: Arc<UdpSocket>,
     pub datagrams: Datagrams,
     /// The memory in which datagrams can wait.
     pub buffer_bytes: usize,
@@ -34,13 +35,17 @@ impl Inlet {
         let datagrams = Datagrams::new(socket.as_fd())?;
         Ok(Self {
             bypass: None,
-            socket,
+            socket: Arc::new(socket),
             datagrams,
             buffer_bytes,
             turn: 0,
             socket_drops: 0,
             other_drops: 0,
         })
+    }
+
+    pub fn socket(&self) -> &Arc<UdpSocket> {
+        &self.socket
     }
 
     /// Takes the socket's datagrams straight from `interface`, which may be shared by `streams`.

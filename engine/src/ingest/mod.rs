@@ -1,11 +1,14 @@
 //! Takes elements from sockets, files and callers, and packs them into chunks.
 
+mod binding;
 mod endpoint;
 mod indexing;
 mod inlet;
 mod interface;
 mod link;
+mod listener;
 mod local;
+mod netlink;
 mod options;
 mod packer;
 mod splitter;
@@ -16,13 +19,11 @@ mod tcp;
 mod timing;
 mod udp;
 
+pub(crate) use binding::{Binding, Health};
 pub use endpoint::Endpoint;
-pub(crate) use endpoint::Socket;
-pub(crate) use interface::InterfaceSource;
 pub(crate) use link::{Gauges, Message, Peek, Sealed, SourceLink, SourceLinks};
+pub(crate) use listener::{Intake, Listener, Order};
 pub(crate) use local::{SharedPacker, Tender};
 pub(crate) use options::HIDDEN_FLUSH_AFTER;
 pub use options::StreamOptions;
 pub(crate) use packer::Packer;
-pub(crate) use tcp::TcpSource;
-pub(crate) use udp::UdpSource;

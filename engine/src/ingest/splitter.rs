@@ -2,7 +2,7 @@
 
 use super::Packer;
 use crate::{
-    frame::{Cut, Edges, Format, Sample},
+    frame::{Cut, Edges, Format, Framing, Sample},
     notice::Problem,
     time::Now,
 };
@@ -49,6 +49,45 @@ impl Unsplit {
         self.bytes -= bytes;
         self.offset += bytes as u64;
         self.aligned = aligned;
+    }
+}
+
+/// How far a packer had got in an input that another packer goes on with.
+pub(super) struct Position {
+    format: Format,
+    framing: Option<Box<dyn Framing>>,
+    offset: u64,
+    aligned: bool,
+    oversized: usize,
+}
+
+/// Handing an input over.
+impl Packer {
+    /// Gives up the bytes that are not yet elements. The packer must be closed next.
+    pub(super) fn suspend_input(&mut self) -> (Vec<u8>, Position) {
+        self.seal();
+        if let Some(chunk) = &self.chunk {
+            self.unsplit.park(&chunk[self.directory.end()..]);
+        }
+        let Unsplit { parked, offset, aligned, oversized, .. } =
+            std::mem::replace(&mut self.unsplit, Unsplit::new(0));
+        let framing = self.framing.take_if(|_| self.format == Format::Pcap);
+        (parked, Position { format: self.format, framing, offset, aligned, oversized })
+    }
+
+    /// Goes on from there, if the format is the same. Otherwise the input starts afresh.
+    pub(super) fn resume_input(&mut self, position: Position) {
+        let Position { format, framing, offset, aligned, oversized } = position;
+        if format != self.format {
+            return;
+        }
+        (self.unsplit.offset, self.unsplit.aligned) = (offset, aligned);
+        self.unsplit.oversized = oversized;
+        // A capture file's packets can be read only with the headers that came before them.
+        if let Some(mut framing) = framing {
+            framing.set_frame_bytes_max(self.element_bytes_max() - 1);
+            self.framing = Some(framing);
+        }
     }
 }
 

@@ -2,82 +2,93 @@
 //! sender waits.
 
 use std::{
+    collections::VecDeque,
     io::{self, ErrorKind, Read},
     net::{TcpListener, TcpStream},
     os::fd::AsFd,
+    sync::Arc,
     time::Duration,
 };
 
-use super::Packer;
+use super::{Packer, listener::Turn, splitter::Position};
 use crate::{
-    name::Name,
-    notice::{Notice, Notices},
-    poller::{Poller, Progress, Wait, Watch},
+    poller::{Progress, Wait, Watch},
     time::{Now, Tick},
 };
 
 /// How long a listener that cannot accept, as for lack of descriptors, is left alone.
 const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
-/// How long a stopping source goes on taking what its socket has.
-pub(super) const DRAIN: Duration = Duration::from_millis(250);
 
-pub(crate) struct TcpSource {
-    packer: Packer,
-    name: Name,
-    notices: Notices,
-    listener: (TcpListener, Watch),
+pub(crate) struct TcpIntake {
+    listener: (Arc<TcpListener>, Watch),
     connection: Option<(TcpStream, Watch)>,
+    /// Bytes that an earlier packer was given and did not make elements of, such as half a frame.
+    carried: VecDeque<u8>,
+    /// Where that packer had got to in the connection.
+    position: Option<Position>,
     /// The last connection's final bytes are still to be split.
     ending: bool,
     starved: bool,
     accept_at: Tick,
-    stop_by: Tick,
 }
 
-impl TcpSource {
-    pub fn new(listener: TcpListener, packer: Packer, name: Name, notices: Notices) -> Self {
+impl TcpIntake {
+    pub(super) fn new(listener: Arc<TcpListener>) -> Self {
         Self {
-            packer,
-            name,
-            notices,
             listener: (listener, Watch::default()),
             connection: None,
+            carried: VecDeque::new(),
+            position: None,
             ending: false,
             starved: false,
             accept_at: Tick::ZERO,
-            stop_by: Tick::NEVER,
         }
     }
 
+    pub(super) fn join(&mut self, packer: &mut Packer) {
+        self.position.take().into_iter().for_each(|position| packer.resume_input(position));
+    }
+
+    pub(super) fn leave(&mut self, packer: &mut Packer) {
+        let (mut bytes, position) = packer.suspend_input();
+        bytes.extend(&self.carried);
+        (self.carried, self.position) = (bytes.into(), Some(position));
+    }
+
     /// Returns whether it did anything.
-    fn advance(&mut self, now: Now) -> io::Result<bool> {
-        if self.ending {
-            self.ending = !self.packer.end_input(now);
-            self.starved = self.ending;
-            return Ok(!self.ending);
-        }
-        let Some((connection, _)) = &mut self.connection else {
-            if now.tick >= self.accept_at {
-                let (connection, _) = self.listener.0.accept()?;
-                connection.set_nonblocking(true)?;
-                self.connection = Some((connection, Watch::default()));
+    fn advance(&mut self, packer: &mut Packer, now: Now) -> io::Result<bool> {
+        let input: &mut dyn Read = match &mut self.connection {
+            _ if !self.carried.is_empty() => &mut self.carried,
+            _ if self.ending => {
+                self.ending = !packer.end_input(now);
+                self.starved = self.ending;
+                return Ok(!self.ending);
             }
-            return Ok(self.connection.is_some());
+            Some((connection, _)) => connection,
+            None => return self.accept(now),
         };
-        let inlet = self.packer.inlet(now);
+        let inlet = packer.inlet(now);
         self.starved = inlet.is_none();
-        match inlet.map(|inlet| connection.read(inlet)).transpose()? {
+        match inlet.map(|inlet| input.read(inlet)).transpose()? {
             Some(0) => (self.connection, self.ending) = (None, true),
-            Some(bytes) => self.packer.pour(bytes, now),
+            Some(bytes) => packer.pour(bytes, now),
             None => return Ok(false),
         }
         Ok(true)
     }
-}
 
-impl Poller for TcpSource {
-    fn poll(&mut self, now: Now) -> Progress {
-        let busy = match self.advance(now) {
+    fn accept(&mut self, now: Now) -> io::Result<bool> {
+        if now.tick >= self.accept_at {
+            let (connection, _) = self.listener.0.accept()?;
+            connection.set_nonblocking(true)?;
+            self.connection = Some((connection, Watch::default()));
+        }
+        Ok(self.connection.is_some())
+    }
+
+    pub(super) fn poll(&mut self, turn: &mut Turn<'_>) -> Progress {
+        let now = turn.now;
+        let busy = match self.advance(turn.packer, now) {
             Ok(busy) => busy,
             Err(cause)
                 if matches!(cause.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
@@ -85,28 +96,27 @@ impl Poller for TcpSource {
                 false
             }
             Err(cause) => {
-                self.notices.post(Notice::Socket { stream: self.name.clone(), cause });
+                turn.report(cause);
                 self.ending = self.connection.take().is_some();
                 self.accept_at = if self.ending { now.tick } else { now.tick + ACCEPT_PAUSE };
                 true
             }
         };
-        if self.packer.link.stopped().is_some() {
-            self.stop_by = self.stop_by.min(now.tick + DRAIN);
+        if let Some(close_by) = turn.close_by {
             // An idle connection makes way for any that wait behind it, with their bytes already sent.
             if !(busy || self.starved) && self.connection.take().is_some() {
                 self.ending = true;
                 return Progress::Busy;
             }
-            if !(busy || self.starved) || now.tick >= self.stop_by {
-                self.packer.end_input(now);
+            if !(busy || self.starved) || now.tick >= close_by {
+                turn.packer.end_input(now);
                 return Progress::Done;
             }
         }
-        Progress::busy_if(self.packer.tend(now) | busy)
+        Progress::busy_if(busy)
     }
 
-    fn wait(&mut self, now: Now, wait: &mut Wait) {
+    pub(super) fn wait(&mut self, now: Now, wait: &mut Wait) {
         let is_free = self.connection.is_none() && !self.ending;
         let (listener, watch) = &mut self.listener;
         wait.watch(listener.as_fd(), watch, is_free && now.tick >= self.accept_at);
@@ -116,6 +126,5 @@ impl Poller for TcpSource {
         if now.tick < self.accept_at {
             wait.until(self.accept_at);
         }
-        wait.until(self.packer.due().min(self.stop_by));
     }
 }

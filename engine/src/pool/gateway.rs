@@ -88,7 +88,11 @@ impl Gateway {
 
     /// Listeners are assigned to the reactors in rotation, starting with the one after the store's.
     pub fn next_reactor(&self) -> &reactor::Handle {
-        let reactors = &self.driver.reactors;
-        &reactors[(self.listeners.fetch_add(1, Relaxed) + 1) % reactors.len()]
+        &self.driver.reactors[self.next_reactor_number()]
+    }
+
+    /// The same, as a place in `driver.reactors`.
+    pub fn next_reactor_number(&self) -> usize {
+        (self.listeners.fetch_add(1, Relaxed) + 1) % self.driver.reactors.len()
     }
 }

@@ -6,6 +6,7 @@ mod devices;
 mod file;
 mod gateway;
 mod gzip;
+pub mod lineup;
 mod members;
 mod memory;
 mod pieces;
@@ -48,7 +49,7 @@ use crate::{
     device::{self, Arena},
     error::{Result, bail},
     frame::Format,
-    ingest::{Endpoint, InterfaceSource, Packer, Socket, StreamOptions, TcpSource, UdpSource},
+    ingest::{Binding, Endpoint, Listener, Packer, StreamOptions},
     name::Name,
     notice::Notices,
     query::Selection,
@@ -173,24 +174,16 @@ impl Pool {
     /// the endpoint with the port that it got.
     pub fn listen(&self, stream: &StreamOptions, endpoint: &Endpoint) -> Result<Endpoint> {
         endpoint.check(stream.format)?;
-        let (socket, endpoint) = endpoint.bind()?;
+        let mut binding = Binding::new(endpoint.clone());
+        let (intake, endpoint) = (binding.open(&[])?, binding.endpoint().clone());
         let reactor = self.gateway.next_reactor();
         let links = self.gateway.attach(
             stream,
             SourceKind::Listener(endpoint.clone()),
             reactor.bell.clone(),
         )?;
-        let (packer, name, notices) =
-            (Packer::new(links, stream), Name::new(&stream.name)?, self.notices.clone());
-        match socket {
-            Socket::Tcp(listener) => reactor.add(TcpSource::new(listener, packer, name, notices)),
-            Socket::Packet(packet_ring) => {
-                reactor.add(InterfaceSource::new(packet_ring, packer, name, notices))
-            }
-            Socket::Udp(inlet) => {
-                reactor.add(UdpSource::new(*inlet, packer, stream.vtp, name, notices))
-            }
-        }
+        let (packer, name) = (Packer::new(links, stream), Name::new(&stream.name)?);
+        reactor.add(Listener::new(Some(intake), packer, (name, stream), self.notices.clone()).0);
         Ok(endpoint)
     }
 

@@ -28,6 +28,8 @@ pub struct RingPacket<'a> {
 
 pub struct PacketRing {
     socket: OwnedFd,
+    index: i32,
+    is_promiscuous: bool,
     link_type: u16,
     ring: NonNull<u8>,
     blocks: usize,
@@ -74,17 +76,36 @@ impl PacketRing {
             // Each packet there is seen both going out and coming in.
             set_option(socket.as_fd(), SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
         }
-        if is_promiscuous {
-            let mr_type = libc::PACKET_MR_PROMISC as u16;
-            let request =
-                libc::packet_mreq { mr_ifindex: index, mr_type, mr_alen: 0, mr_address: [0; 8] };
-            set_option(socket.as_fd(), SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)?;
-        }
         let blocks = ring_bytes.div_ceil(BLOCK_BYTES).max(2);
         let ring = Self::map(socket.as_fd(), blocks)?;
-        let packet_ring =
-            Self { socket, link_type, ring, blocks, block: 0, cursor: None, stored: 0 };
+        let mut packet_ring = Self {
+            socket,
+            index,
+            is_promiscuous: false,
+            link_type,
+            ring,
+            blocks,
+            block: 0,
+            cursor: None,
+            stored: 0,
+        };
+        packet_ring.set_promiscuous(is_promiscuous)?;
         bind(packet_ring.as_fd(), index, libc::ETH_P_ALL as u16).map(|_| packet_ring)
+    }
+
+    /// Sets whether this ring keeps its interface promiscuous.
+    pub fn set_promiscuous(&mut self, is_promiscuous: bool) -> io::Result<()> {
+        if is_promiscuous != self.is_promiscuous {
+            let (mr_ifindex, mr_type) = (self.index, libc::PACKET_MR_PROMISC as u16);
+            let request = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
+            let option = match is_promiscuous {
+                true => libc::PACKET_ADD_MEMBERSHIP,
+                false => libc::PACKET_DROP_MEMBERSHIP,
+            };
+            set_option(self.socket.as_fd(), SOL_PACKET, option, &request)?;
+            self.is_promiscuous = is_promiscuous;
+        }
+        Ok(())
     }
 
     fn map(socket: BorrowedFd<'_>, blocks: usize) -> io::Result<NonNull<u8>> {

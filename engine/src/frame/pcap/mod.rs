@@ -318,6 +318,10 @@ impl Framing for Pcap {
             .then(|| (len, Packet::prefix(link_type, length), &data[captured]))
     }
 
+    fn set_frame_bytes_max(&mut self, bytes: usize) {
+        self.record_bytes_max = bytes;
+    }
+
     fn restart(&mut self) {
         (self.container, self.passing) = (Container::Unknown, (0, false));
     }

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// `None` for a stream that is stored unencrypted.
-type MaybeKey = Option<Arc<StreamKey>>;
+pub(crate) type MaybeKey = Option<Arc<StreamKey>>;
 
 struct Entry {
     /// A file that could not be read is kept too, so that an append does not make the stream unencrypted.
@@ -94,6 +94,16 @@ impl Keyring {
         verdict.map(drop)
     }
 
+    /// The key that a stream would have with this key file or none, in place of what is loaded.
+    pub(super) fn key_with(
+        &self,
+        catalog: &Catalog,
+        name: &Name,
+        file: Option<KeyFile>,
+    ) -> Result<MaybeKey> {
+        judge(catalog, name.as_str(), file.map(|file| self.or_loaded(name, file)).as_ref())
+    }
+
     /// The key for a new source that brings this key file or none. A refusal changes nothing.
     pub(super) fn key_for_source(
         &mut self,
@@ -101,8 +111,7 @@ impl Keyring {
         name: &Name,
         file: Option<KeyFile>,
     ) -> Result<MaybeKey> {
-        let file = file.map(|file| self.or_loaded(name, file));
-        let key = judge(catalog, name.as_str(), file.as_ref())?;
+        let key = self.key_with(catalog, name, file.clone())?;
         if file.is_none() && self.has_key_file(name) {
             self.key_named(catalog, name.as_str())?;
             bail!(

@@ -14,7 +14,7 @@ use crate::{
         Store,
         request::Immediate,
         schedule::Reservations,
-        sources::{LiveStream, Source, SourceKind},
+        sources::{LiveStream, Source},
     },
     time::{Now, Window},
 };
@@ -122,15 +122,14 @@ impl<'a> Report<'a> {
         let indexes =
             record.id.indexes().into_iter().filter_map(|index| self.catalog.streams().get(index));
         let predicted = record.queried.iter().copied().filter(|&key| !record.indexed.has(key));
+        let listen_error = source.and_then(Source::outage).map(String::from);
         StreamStatus {
             name: record.name.to_string(),
             format: record.format,
             encrypted: record.key_check.is_some(),
             key_loaded: matches!(key, Ok(Some(_))),
-            listen: match gauges.and(source).map(Source::kind) {
-                Some(SourceKind::Listener(endpoint)) => Some(endpoint.to_string()),
-                _ => None,
-            },
+            listen: source.and_then(Source::endpoint).map(ToString::to_string),
+            listen_error: listen_error.clone(),
             elements: stream.elements() + queued_elements + open_elements,
             bytes: stream.bytes() + queued_bytes + open_bytes,
             oldest: times.least.known(),
@@ -146,7 +145,8 @@ impl<'a> Report<'a> {
             missing: record.counters.missing,
             malformed: record.counters.malformed,
             skipped_bytes: record.counters.skipped_bytes,
-            problem: (source.and_then(Source::problem).map(|problem| problem.to_string()))
+            problem: listen_error
+                .or(source.and_then(Source::problem).map(|problem| problem.to_string()))
                 .or(key.err().map(|error| error.to_string())),
             index: schema.names(record.indexed),
             predicted: schema.names(predicted.collect()),

@@ -1,16 +1,21 @@
 //! Requests that admit a stream, give it a source, make its elements durable, and remove it.
 
+mod change;
+
 use std::sync::Arc;
 
+pub(crate) use change::*;
+
 use super::indexes::{open_index_source, tell_interest};
+pub(crate) use super::keyring::MaybeKey;
 pub(crate) use crate::store::durability::WriterSync;
 use crate::{
     admission::Resources,
     cipher::KeyFile,
     error::{Result, bail, error},
-    frame::{Format, Schema},
+    frame::{Format, KeySet, Schema},
     ingest::{SourceLinks, StreamOptions},
-    layout::{Coding, State, StreamId, StreamRecord},
+    layout::{Coding, State, StreamId},
     name::Name,
     poller::Doorbell,
     store::{
@@ -101,32 +106,74 @@ impl Request for Attach {
 impl Attach {
     fn open(self, store: &mut Store, now: Now) -> Result<SourceLinks> {
         let Self { options, key_file, kind, bell } = self;
-        let name = Name::new(&options.name)?;
-        options.check_fit(store.devices.settings().chunk_bytes())?;
-        let existing = store
-            .catalog
-            .streams()
-            .named(name.as_str())
-            .map(|stream| (stream.record.id, stream.record.format));
-        if let Some((id, format)) = existing {
-            check_continues(&name, format, options.format)?;
-            store.check_no_source(id, now)?;
+        let terms = Terms::of(store, &options)?;
+        terms.existing.map_or(Ok(()), |id| store.check_no_source(id, now))?;
+        let key = store.keyring.key_for_source(&store.catalog, &terms.name, key_file)?;
+        if terms.needs_new_records {
+            let index_bytes = terms.index_kind.as_ref().map_or(0, |_| State::RECORD_BYTES_MAX);
+            store.state_room.claim(&store.catalog, index_bytes)?;
         }
-        let key = store.keyring.key_for_source(&store.catalog, &name, key_file)?;
-        let known = store.catalog.streams().named(name.as_str()).map(|stream| &stream.record);
+        store.devices.call_up_spares(&mut store.catalog, &mut store.effects);
+        if options.reserves() || options.parity.is_some() {
+            store.admit(&options)?;
+        }
+        let reserved = store.reservations.buffers_of(&options.name);
+        store.sources.check_buffers(&terms.name, terms.buffers_min(&kind).max(reserved))?;
+        Ok(terms.open(store, kind, key, bell, now))
+    }
+}
+
+/// What a source's options come to, given what the pool has stored of its stream.
+struct Terms<'a> {
+    options: &'a StreamOptions,
+    name: Name,
+    existing: Option<StreamId>,
+    schema: Schema,
+    indexed: KeySet,
+    index_kind: Option<SourceKind>,
+    parity: u8,
+    /// Whether the state grows: by a new stream, by new supplied keys, or by a first index.
+    needs_new_records: bool,
+}
+
+impl<'a> Terms<'a> {
+    /// Fails if the options do not suit the pool, or do not continue the stream.
+    fn of(Store { catalog, devices, .. }: &Store, options: &'a StreamOptions) -> Result<Self> {
+        let name = Name::new(&options.name)?;
+        options.check_fit(devices.settings().chunk_bytes())?;
+        let known = catalog.streams().named(name.as_str()).map(|stream| &stream.record);
+        known.map_or(Ok(()), |known| check_continues(&name, known.format, options.format))?;
         let (schema, indexed) =
             options.schema(known.map_or(Vec::new(), |known| known.supplied.clone()))?;
         let index_kind =
             options.has_index().then_some(SourceKind::Index { is_configured: !indexed.is_empty() });
-        if needs_new_records(store, known, &schema, index_kind.is_some()) {
-            let index_bytes = index_kind.as_ref().map_or(0, |_| State::RECORD_BYTES_MAX);
-            store.state_room.claim(&store.catalog, index_bytes)?;
-        }
-        let parity = reserve(store, &name, &options, index_kind.iter().chain([&kind]))?;
+        let needs_new_records = known.is_none_or(|known| {
+            known.supplied != schema.supplied
+                || (index_kind.is_some() && catalog.streams().get(known.id.index()).is_none())
+        });
+        let parity = options.parity.unwrap_or(devices.settings().parity);
+        let existing = known.map(|known| known.id);
+        Ok(Self { options, name, existing, schema, indexed, index_kind, parity, needs_new_records })
+    }
 
+    /// The fewest buffers with which a source of this kind and its index work.
+    fn buffers_min(&self, kind: &SourceKind) -> usize {
+        self.index_kind.iter().chain([kind]).map(|kind| kind.buffers_min(self.parity.into())).sum()
+    }
+
+    /// Opens the source and that of its index, and makes the stream if it is new.
+    fn open(
+        self,
+        store: &mut Store,
+        kind: SourceKind,
+        key: MaybeKey,
+        bell: Arc<Doorbell>,
+        now: Now,
+    ) -> SourceLinks {
+        let Self { options, name, existing, schema, indexed, index_kind, parity, .. } = self;
         let coding =
             Coding { format: options.format, key_check: key.as_ref().map(|key| key.check) };
-        let stream = existing.map_or_else(|| store.catalog.add_stream(name, coding), |(id, _)| id);
+        let stream = existing.unwrap_or_else(|| store.catalog.add_stream(name, coding));
         store.catalog.cut_index(stream, store.live(stream).sealed_end());
         let record = store.catalog.streams_mut().record_mut(stream).expect("it was found or made");
         (record.format, record.parity) = (options.format, parity);
@@ -139,7 +186,7 @@ impl Attach {
         let index = index_kind
             .map(|kind| (open_index_source(store, stream.index(), kind, key, bell, now), indexed));
         tell_interest(store, stream);
-        Ok(SourceLinks { data, index, schema })
+        SourceLinks { data, index, schema }
     }
 }
 
@@ -155,36 +202,6 @@ fn check_continues(name: &Name, stored: Format, new: Format) -> Result<()> {
     } else {
         bail!(Invalid, "{name} is {stored}, not {new}; use another name, or remove it first")
     }
-}
-
-/// Whether a source makes the state grow: by a new stream, by new supplied keys, or by a first index.
-fn needs_new_records(
-    store: &Store,
-    known: Option<&StreamRecord>,
-    schema: &Schema,
-    has_index: bool,
-) -> bool {
-    known.is_none_or(|known| {
-        known.supplied != schema.supplied
-            || (has_index && store.catalog.streams().get(known.id.index()).is_none())
-    })
-}
-
-/// Admits a stream that is about to run, and makes sure of its sources' buffers. Returns its parity.
-fn reserve<'a>(
-    store: &mut Store,
-    name: &Name,
-    options: &StreamOptions,
-    kinds: impl Iterator<Item = &'a SourceKind>,
-) -> Result<u8> {
-    store.devices.call_up_spares(&mut store.catalog, &mut store.effects);
-    if options.reserves() || options.parity.is_some() {
-        store.admit(options)?;
-    }
-    let parity = options.parity.unwrap_or(store.devices.settings().parity);
-    let least: usize = kinds.map(|kind| kind.buffers_min(parity.into())).sum();
-    store.sources.check_buffers(name, least.max(store.reservations.buffers_of(name.as_str())))?;
-    Ok(parity)
 }
 
 /// Gives a new source its links once a checkpoint has recorded its stream and leased it slots.
@@ -303,9 +320,14 @@ impl RemoveStream {
         if let Some(hold) = store.catalog.holds().of(id).next() {
             bail!(Refused, "{name} is kept by hold {}; release that first", hold.record.name);
         }
-        if store.sources.of(id).is_some_and(|source| matches!(source.kind(), SourceKind::Writer)) {
-            store.check_no_source(id, now)?;
+        match store.sources.of(id) {
+            Some(source) if source.is_changing() => {
+                bail!(Busy, "a reload is starting {name}'s listener; try again")
+            }
+            Some(source) if matches!(source.kind(), SourceKind::Writer) => {
+                store.check_no_source(id, now).map(|()| id)
+            }
+            _ => Ok(id),
         }
-        Ok(id)
     }
 }

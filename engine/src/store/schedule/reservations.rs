@@ -42,6 +42,10 @@ impl Reservations {
         self.grants.get_mut(&stream)
     }
 
+    pub fn streams(&self) -> &[StreamOptions] {
+        &self.streams
+    }
+
     pub fn named(&self, name: &str) -> Option<&StreamOptions> {
         self.streams.iter().find(|stream| stream.name == name)
     }
@@ -100,9 +104,14 @@ impl Reservations {
                 return Err(Error::new(ErrorKind::Invalid, objection));
             }
         }
+        self.put(stream);
+        Ok(())
+    }
+
+    /// The same for a stream that has been found to fit.
+    pub fn put(&mut self, stream: &StreamOptions) {
         self.cancel(&stream.name);
         self.streams.extend(stream.reserves().then(|| stream.clone()));
-        Ok(())
     }
 
     /// Ends a reservation. The caller must then `recompute`.

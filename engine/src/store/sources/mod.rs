@@ -26,6 +26,7 @@ use std::{
 pub(crate) use kind::SourceKind;
 pub(super) use live::LiveStream;
 use source::Opening;
+pub(crate) use source::Outage;
 pub(super) use source::Source;
 use supply::Supply;
 
@@ -236,10 +237,11 @@ impl Sources {
     }
 
     /// A source that has closed and has nothing left to make durable, or whose stream `is_hopeless`.
-    /// A stream's source outlives that of its index.
+    /// A stream's source outlives that of its index, and waits for its successor unless `is_closing`.
     pub fn finished(
         &self,
         catalog: &Catalog,
+        is_closing: bool,
         is_hopeless: impl Fn(StreamId) -> bool,
     ) -> Option<SourceIndex> {
         let is_settled = |id: StreamId| {
@@ -249,6 +251,7 @@ impl Sources {
         };
         let is_finished = |source: &Source| {
             !source.is_open()
+                && (is_closing || !source.is_changing())
                 && source.buffers() == 0
                 && is_settled(source.stream())
                 && (source.stream().is_index() || self.of(source.stream().index()).is_none())
@@ -285,8 +288,13 @@ impl Sources {
 
     /// Refuses a new source whose buffers would break a promise to the sources that are open.
     pub fn check_buffers(&self, name: &Name, needed: usize) -> Result<()> {
-        let open = self.iter().filter(|source| source.is_open());
-        let (promised, buffers) = (open.map(Source::buffers_min).sum::<usize>(), self.buffers());
+        let open = self.iter().filter(|source| source.is_current());
+        self.check_buffers_beside(open.map(Source::buffers_min).sum(), name, needed)
+    }
+
+    /// The same, if other sources have been promised this many buffers.
+    pub fn check_buffers_beside(&self, promised: usize, name: &Name, needed: usize) -> Result<()> {
+        let buffers = self.buffers();
         if promised + needed > buffers {
             bail!(
                 Refused,

@@ -11,7 +11,7 @@ use crate::{
     catalog::Interest,
     device::Buf,
     error::Error,
-    ingest::{Gauges, Message, Peek, Sealed, SourceLink},
+    ingest::{Endpoint, Gauges, Message, Peek, Sealed, SourceLink},
     layout::{Counters, Dropped, Extent, StreamId, StreamRecord},
     name::Name,
     notice::Problem,
@@ -63,6 +63,18 @@ pub(in crate::store) struct Source {
     is_trial: bool,
     /// Whether it has no use for buffers yet, as an index without keys has none.
     is_dormant: bool,
+    /// Whether a new listener is about to take its place. Until then it keeps the stream, even once closed.
+    is_changing: bool,
+    /// Why a listener cannot receive now.
+    outage: Option<Outage>,
+}
+
+/// Why a listener cannot receive.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Outage {
+    pub why: String,
+    /// Whether it still has a socket, which will resume by itself.
+    pub has_socket: bool,
 }
 
 /// What the source is, and its link.
@@ -88,6 +100,8 @@ impl Source {
             cut_off,
             is_trial,
             is_dormant: matches!(kind, SourceKind::Journal),
+            is_changing: false,
+            outage: None,
             kind,
         }
     }
@@ -124,6 +138,43 @@ impl Source {
 
     pub(super) fn is_trial(&self) -> bool {
         self.is_trial
+    }
+
+    pub fn is_changing(&self) -> bool {
+        self.is_changing
+    }
+
+    pub fn expect_successor(&mut self) {
+        self.is_changing = true;
+    }
+
+    /// Whether it has its stream: it is open, or a new listener is about to take its place.
+    pub fn is_current(&self) -> bool {
+        self.is_open() || self.is_changing
+    }
+
+    /// Where a listener has a socket now.
+    pub fn endpoint(&self) -> Option<&Endpoint> {
+        let has_socket = self.outage.as_ref().is_none_or(|outage| outage.has_socket);
+        match &self.kind {
+            SourceKind::Listener(endpoint) if self.is_current() && has_socket => Some(endpoint),
+            _ => None,
+        }
+    }
+
+    /// Why a listener cannot receive now.
+    pub fn outage(&self) -> Option<&str> {
+        self.outage.as_ref().filter(|_| self.is_current()).map(|outage| outage.why.as_str())
+    }
+
+    /// Notes what has become of a listener's socket.
+    pub fn set_socket(&mut self, endpoint: Endpoint, outage: Option<Outage>) {
+        (self.kind, self.outage) = (SourceKind::Listener(endpoint), outage);
+    }
+
+    /// It takes effect at the next `set_share`.
+    pub fn set_flush_after(&mut self, flush_after: Option<Duration>) {
+        self.flush_after = flush_after;
     }
 
     /// Tells the source to seal what it has and close.

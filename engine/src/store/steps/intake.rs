@@ -76,7 +76,8 @@ impl Store {
 
     /// Refuses a second source for a stream.
     pub(in crate::store) fn check_no_source(&mut self, stream: StreamId, now: Now) -> Result<()> {
-        let Some(source) = self.catch_up(stream, now).and(self.sources.of(stream)) else {
+        self.catch_up(stream, now);
+        let Some(source) = self.sources.of(stream).filter(|source| source.is_current()) else {
             return Ok(());
         };
         let name = source.name();
@@ -97,7 +98,8 @@ impl Store {
             !self.devices.is_writable(&self.catalog)
                 || self.journal.failure_for(stream, &self.devices).is_some()
         };
-        let Some(at) = self.sources.finished(&self.catalog, is_hopeless) else { return false };
+        let finished = self.sources.finished(&self.catalog, self.closing.is_some(), is_hopeless);
+        let Some(at) = finished else { return false };
         self.sources.retire(at, &mut self.catalog, &mut self.effects);
         self.apply_effects(now);
         true
