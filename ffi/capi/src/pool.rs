@@ -2,7 +2,7 @@
 
 use std::{path::Path, sync::Arc, time::Duration};
 
-use forebay_config::Config;
+use forebay_config::{Config, KeyWatch, objection_to_clear};
 use forebay_engine::{Format, Pool, Selection, StreamOptions};
 
 use crate::{
@@ -16,6 +16,7 @@ use crate::{
 pub(crate) struct OpenPool {
     pub engine: Arc<Pool>,
     config: Config,
+    keys: KeyWatch,
     upkeep: Upkeep,
 }
 
@@ -24,7 +25,7 @@ impl OpenPool {
         let path = if path.is_dir() { path.join("forebay.toml") } else { path.to_owned() };
         let config = Config::load(&path).map_err(Failure::invalid)?;
         let engine = Arc::new(Pool::open(&config.pool)?);
-        Ok(Self { upkeep: Upkeep::start(&engine)?, engine, config })
+        Ok(Self { upkeep: Upkeep::start(&engine)?, engine, config, keys: KeyWatch::new(&path) })
     }
 
     fn close(self) -> Result {
@@ -34,7 +35,8 @@ impl OpenPool {
         Ok(closed?)
     }
 
-    /// The config's stream of that name, if it has one and `format` does not contradict it.
+    /// The config's stream of that name, if it has one, for a caller who is about to write it. Fails if
+    /// `format` contradicts it, or if the file has given it a key since the pool was opened.
     pub fn configured(
         &self,
         name: &str,
@@ -45,7 +47,12 @@ impl OpenPool {
                 let why = format!("{name} is {} in the config, not {format}", stream.format);
                 Err(Failure::invalid(format!("{why}; open a writer with a format of NULL")))
             }
-            (stream, _) => Ok(stream),
+            (Some(stream), _) if stream.key_file.is_some() => Ok(Some(stream)),
+            (stream, _) => {
+                let is_encrypted = || self.engine.stream(name).map(|found| Some(found?.encrypted));
+                objection_to_clear(name, self.keys.has_key(name), is_encrypted)?
+                    .map_or(Ok(stream), |why| Err(Failure::new(Status::Refused, why)))
+            }
         }
     }
 }

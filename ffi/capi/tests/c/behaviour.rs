@@ -25,9 +25,11 @@ fn a_fill_can_give_up_and_cannot_reenter() {
 
 #[test]
 fn a_stream_is_encrypted_as_the_config_says() {
-    let image = fs::read(passes("encrypted.c").path("disk0.img")).unwrap();
-    let has = |text: &[u8]| image.windows(text.len()).any(|bytes| bytes == text);
-    assert!(has(b"private") && !has(b"hail expected"));
+    for (file, stream) in [("encrypted.c", "private"), ("late_key.c", "late")] {
+        let image = fs::read(passes(file).path("disk0.img")).unwrap();
+        let has = |text: &[u8]| image.windows(text.len()).any(|bytes| bytes == text);
+        assert!(has(stream.as_bytes()) && !has(b"hail expected"));
+    }
 }
 
 #[test]
