@@ -11,6 +11,11 @@ groups:
         expr: increase(forebay_stream_dropped_total[2m]) > 0
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.stream }} is losing data that reached the machine."}
+      - alert: ForebayNotListening
+        expr: forebay_stream_listening == 0
+        for: 10s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.stream }} cannot receive; `forebay status` says why."}
       - alert: ForebayFramesMissing
         expr: increase(forebay_stream_missing_total[5m]) > 0
         labels: {severity: warning}

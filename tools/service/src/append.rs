@@ -4,7 +4,7 @@
 
 use std::{collections::VecDeque, fs::File, io::Read, path::Path};
 
-use forebay_config::Config;
+use forebay_config::{Config, objection_to_clear};
 use forebay_engine::{ErrorKind, Format, Pending, Recorded, StreamOptions};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::{Deserialize, Serialize};
@@ -41,7 +41,8 @@ impl Service {
         stream: &StreamOptions,
         console: &mut dyn Console,
     ) -> Result<Recorded> {
-        let mut writer = self.pool.writer(stream)?;
+        self.require_key(&stream.name, stream.key_file.as_deref())?;
+        let mut writer = self.open_writer(stream)?;
         let read = writer.append_from(console.data()?, |bytes| console.progress(bytes, None));
         let recorded = writer.finish();
         read?;
@@ -54,6 +55,7 @@ impl Service {
         require_raw(&config, stream).map_err(Failure::usage)?;
         let options = config.stream(stream).cloned();
         let options = options.unwrap_or_else(|| StreamOptions::new(stream, Format::Raw));
+        self.require_key(stream, options.key_file.as_deref())?;
         self.append(stream, Oversized::OwnChunk(&options), |appender| appender.push(element))
     }
 
@@ -65,12 +67,32 @@ impl Service {
         by_line: bool,
         console: &mut dyn Console,
     ) -> Result<Appended> {
-        // A server that has not reloaded its config would otherwise create the stream unencrypted.
-        key_file.map_or(Ok(()), |file| self.pool.set_key(stream, Some(file)))?;
+        self.prepare_key(stream, key_file)?;
         let input = console.data()?;
         self.append(stream, Oversized::Refuse, |appender| {
-            appender.push_input(input, by_line, console)
+            appender.push_input(input, by_line, key_file, console)
         })
+    }
+
+    /// Loads the key that a command has brought, since the server may not have reloaded its config.
+    /// Without one, fails if the stream should have a key and none is in force.
+    fn prepare_key(&self, stream: &str, key_file: Option<&Path>) -> Result<()> {
+        if key_file.is_some() {
+            return Ok(self.pool.set_key(stream, key_file)?);
+        }
+        let config = self.config();
+        self.require_key(stream, config.stream(stream).and_then(|it| it.key_file.as_deref()))
+    }
+
+    /// Fails if a write with this key file or none would be in the clear, although the config file has
+    /// been given a key for the stream.
+    fn require_key(&self, stream: &str, key_file: Option<&Path>) -> Result<()> {
+        if key_file.is_some() {
+            return Ok(());
+        }
+        let is_stored_encrypted = || self.stream(stream).map(|found| Some(found?.encrypted));
+        objection_to_clear(stream, self.host.config_file.has_key(stream), is_stored_encrypted)?
+            .map_or(Ok(()), |why| Err(Failure::refused(why)))
     }
 
     /// Waits until everything that `fill` pushed is durable, even if `fill` then failed.
@@ -127,7 +149,7 @@ impl Appender<'_> {
 
     fn write_own_chunk(&self, options: &StreamOptions, element: &[u8]) -> Result<()> {
         let _only_writer = lock(&self.service.oversized_append);
-        let mut writer = self.service.pool.writer(options)?;
+        let mut writer = self.service.open_writer(options)?;
         writer.append(element).map_err(|error| match error.kind() {
             ErrorKind::Invalid => Failure::too_large(error),
             _ => error.into(),
@@ -148,6 +170,7 @@ impl Appender<'_> {
         &mut self,
         mut input: File,
         by_line: bool,
+        key_file: Option<&Path>,
         progress: &mut dyn Progress,
     ) -> Result<()> {
         let limit = self.service.pool.append_bytes_max();
@@ -158,6 +181,10 @@ impl Appender<'_> {
                 continue;
             }
             let read = input.read(&mut buffer).doing("cannot read the input")?;
+            // The config may have changed while the input was silent.
+            if self.appended.elements == 0 || (key_file.is_none() && read > 0) {
+                self.service.prepare_key(self.stream, key_file)?;
+            }
             rest.extend_from_slice(&buffer[..read]);
             let end = rest
                 .iter()

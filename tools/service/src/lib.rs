@@ -37,7 +37,7 @@ pub use hold::{
 };
 pub use host::{AcceptStream, Clock, ConfigFile, FileSystem, Host, NewFile, machine_time};
 pub use read::{Counted, Found};
-pub use reload::require_admitted;
+pub use reload::{Unbound, require_admitted};
 pub use request::{Answer, Request};
 pub use service::Service;
 pub use threads::{lock, spawn};

@@ -1,43 +1,64 @@
 //! Keeps the pool's running streams in step with the config: at start, on a reload, and when the
 //! cluster places a stream here.
+//!
+//! A change is first accepted, which checks everything and binds new sockets, and only then applied.
 
+#[cfg(test)]
+mod simulation;
 #[cfg(test)]
 mod tests;
 
-use std::sync::{Arc, Mutex};
+use std::{
+    sync::{Arc, Mutex, PoisonError, RwLock},
+    time::Duration,
+};
 
 use forebay_config::{Config, StreamTable};
-use forebay_engine::{Endpoint, Plan, PoolOptions, Status, StreamOptions, shown_rate};
+pub use forebay_engine::lineup::Unbound;
+use forebay_engine::{
+    Plan, PoolOptions, StreamOptions, Writer,
+    lineup::{Lineup, Prepared},
+};
 
 use crate::{Failure, Result, Service, lock};
 
-/// A stream's options, and where it listens if it does.
-type Stream = (StreamOptions, Option<Endpoint>);
+/// How often the listeners' interfaces are looked at, and lacking sockets are tried again.
+const LISTEN_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The config that is in force, and the streams that were started from it.
 pub(crate) struct LiveConfig {
     /// Locked only to copy or replace the pointer, so that requests never wait for a reload.
     in_force: Mutex<Arc<Config>>,
     /// Locked for the whole of a change, so that changes happen one at a time.
-    running: Mutex<Vec<Stream>>,
+    lineup: Mutex<Lineup>,
+    /// Shared while a writer is being admitted, and held alone while a change is committed.
+    admission: RwLock<()>,
 }
 
 impl LiveConfig {
     pub fn new(config: Config) -> Self {
-        Self { in_force: Mutex::new(config.into()), running: Mutex::default() }
+        let in_force = Mutex::new(config.into());
+        Self { in_force, lineup: Mutex::default(), admission: RwLock::default() }
     }
+}
 
-    /// The only way to change the config. `change` edits a copy and applies it to the running
-    /// streams. The copy comes into force if `change` succeeds.
-    fn change<T>(
-        &self,
-        change: impl FnOnce(&mut Config, &mut Vec<Stream>) -> Result<T>,
-    ) -> Result<T> {
-        let mut running = lock(&self.running);
-        let mut config = Config::clone(&lock(&self.in_force));
-        let result = change(&mut config, &mut running)?;
-        *lock(&self.in_force) = config.into();
-        Ok(result)
+/// A config that has passed every check, with the sockets that it needs.
+struct Accepted {
+    config: Config,
+    prepared: Prepared,
+}
+
+/// What came of putting a config in force.
+struct Applied {
+    lines: Vec<String>,
+    /// An error if the devices failed meanwhile.
+    durable: forebay_engine::Result<()>,
+}
+
+impl Applied {
+    fn into_lines(self) -> Result<Vec<String>> {
+        let in_force = |error| Failure::from(error).and("The config is in force all the same");
+        self.durable.map(|()| self.lines).map_err(in_force)
     }
 }
 
@@ -47,128 +68,108 @@ impl Service {
         lock(&self.config.in_force).clone()
     }
 
-    /// Admits the config's streams and starts their listeners.
-    pub fn start_streams(&self) -> Result<()> {
-        self.config.change(|config, running| self.apply(config, running).map(drop))
+    /// Admits the config's streams and starts their listeners, all of them or none.
+    pub fn start_streams(&self, unbound: Unbound) -> Result<()> {
+        let mut lineup = lock(&self.config.lineup);
+        let accepted = self.accept(&lineup, Config::clone(&self.config()), unbound)?;
+        Ok(self.apply(&mut lineup, accepted)?.durable?)
     }
 
-    /// Reads the config file again and applies it. Returns a line for each stream that changed.
+    /// Reads the config file again and applies all of it, or changes nothing. Returns a line for each
+    /// stream that changed, and for each that cannot listen.
     pub fn reload(&self) -> Result<Vec<String>> {
-        self.config.change(|config, running| {
-            let old = std::mem::replace(config, self.host.config_file.load()?);
-            require_no_restart(&old, config)?;
-            self.apply(config, running)
-        })
+        let mut lineup = lock(&self.config.lineup);
+        let config = self.host.config_file.load()?;
+        require_no_restart(&self.config(), &config)?;
+        let accepted = self.accept(&lineup, config, Unbound::Refuse)?;
+        self.apply(&mut lineup, accepted)?.into_lines()
     }
 
-    /// Starts a stream and writes its table into the config file, or does neither.
+    /// Writes a stream's table into the config file and starts the stream, or does neither. After a
+    /// crash in between, the stream starts with the server.
     pub fn add_stream(&self, name: &str, table: &StreamTable) -> Result<()> {
-        self.config.change(|config, running| {
-            let is_new = self.status()?.streams.iter().all(|stream| stream.name != name);
-            let (mut is_table_sound, mut has_begun) = (false, false);
-            let added = self.host.config_file.add_stream(table, &mut |before, after| {
-                is_table_sound = true;
-                if (&before.pool.streams, &before.listens)
-                    != (&config.pool.streams, &config.listens)
-                {
-                    return Err(Failure::new(
-                        "its config has streams that it has not been told to reload",
-                    ));
-                }
-                (config.pool.streams, config.listens, config.bands) =
-                    (after.pool.streams, after.listens, after.bands);
-                has_begun = true;
-                self.require_key(config, name)?;
-                self.apply(config, running).map(drop)
-            });
-            let why = match added {
-                Err(why) if is_table_sound => why,
-                added_or_mistake => return added_or_mistake,
-            };
-            if has_begun && self.config().stream(name).is_none() {
-                running.retain(|(stream, _)| stream.name != name);
-                let _ = self.pool.dismiss(name);
-                let _ = self.pool.set_key(name, None);
-            }
-            if is_new {
-                let _ = self.pool.remove_stream(name);
-            }
-            Err(Failure::refused(why))
-        })
+        let mut lineup = lock(&self.config.lineup);
+        let (mut is_table_sound, mut accepted) = (false, None);
+        let written = self.host.config_file.add_stream(table, &mut |before, after| {
+            is_table_sound = true;
+            let config = self.config_with(name, &before, after)?;
+            accepted = Some(self.accept(&lineup, config, Unbound::Refuse)?);
+            Ok(())
+        });
+        written.map_err(|why| if is_table_sound { Failure::refused(why) } else { why })?;
+        let accepted = accepted.expect("a table is written only once it has been accepted");
+        let applied = self.apply(&mut lineup, accepted).map_err(|failure| {
+            failure.and(format_args!("{name} is in the config file now, so remove it or reload"))
+        });
+        applied?.into_lines().map(drop)
     }
 
-    /// Fails if a placed stream's key cannot be loaded. `set_keys` may only log that, and the user who
-    /// places the stream does not see this node's log.
-    fn require_key(&self, config: &Config, name: &str) -> Result<()> {
-        let Some(stream) = config.stream(name) else { return Ok(()) };
-        check_encryption(stream, &self.pool.status()?)?;
-        Ok(self.pool.set_key(name, stream.key_file.as_deref())?)
+    /// The config in force with one more stream, given the file's config without it and with it.
+    fn config_with(&self, name: &str, before: &Config, after: Config) -> Result<Config> {
+        let mut config = Config::clone(&self.config());
+        if (&before.pool.streams, &before.listens) != (&config.pool.streams, &config.listens) {
+            return Err(Failure::new("its config has streams that it has not been told to reload"));
+        }
+        // A reload only logs a bad key of a stream that does not listen, and whoever places a stream
+        // does not see this node's log.
+        if let Some(stream) = after.stream(name) {
+            self.check_encryption(stream)?;
+            Lineup::check_key(&self.pool, stream)?;
+        }
+        (config.pool.streams, config.listens, config.bands) =
+            (after.pool.streams, after.listens, after.bands);
+        Ok(config)
     }
 
-    /// Dismisses and admits streams until `running` matches `config`, and returns a line for each.
-    /// Nothing changes unless the plan admits every stream. Unchanged streams keep running.
-    fn apply(&self, config: &Config, running: &mut Vec<Stream>) -> Result<Vec<String>> {
+    /// Makes every check of a config and binds its new sockets. Nothing else changes.
+    fn accept(&self, lineup: &Lineup, config: Config, unbound: Unbound) -> Result<Accepted> {
         require_admitted(&self.pool.plan(&config.pool)?)?;
-        let wanted: Vec<Stream> =
+        let wanted: Vec<_> =
             config.pool.streams.iter().cloned().zip(config.listens.iter().cloned()).collect();
-        let status = self.pool.status()?;
-        // Checked first, because the old listener would be stopped and the new one then refused.
         let mut listeners = wanted.iter().filter(|(_, listen)| listen.is_some());
-        listeners.try_for_each(|(stream, _)| check_encryption(stream, &status))?;
-        self.set_keys(config)?;
-        let is_listening = |name: &str| {
-            status.streams.iter().any(|stream| stream.name == name && stream.listen.is_some())
-        };
-        let is_kept = |stream: &Stream| {
-            wanted.contains(stream) && (stream.1.is_none() || is_listening(&stream.0.name))
-        };
-        let mut changes = Vec::new();
-        let mut log = |change: String| {
-            tracing::info!("{change}");
-            changes.push(change);
-        };
-        while let Some(at) = running.iter().position(|stream| !is_kept(stream)) {
-            let (stream, _) = running.remove(at);
-            self.pool.dismiss(&stream.name)?;
-            log(format!("{}: dismissed; its data stays until it expires", stream.name));
-        }
-        for new in &wanted {
-            if !running.contains(new) {
-                log(self.admit(new)?);
-                running.push(new.clone());
-            }
-        }
-        Ok(changes)
+        listeners.try_for_each(|(stream, _)| self.check_encryption(stream))?;
+        Ok(Accepted { prepared: lineup.prepare(&self.pool, &wanted, unbound)?, config })
     }
 
-    /// Reads every key file again. An unreadable key is an error for a stream that listens, and a
-    /// warning for any other.
-    fn set_keys(&self, config: &Config) -> Result<()> {
-        for (stream, listen) in config.pool.streams.iter().zip(&config.listens) {
-            match self.pool.set_key(&stream.name, stream.key_file.as_deref()) {
-                Err(error) if listen.is_none() => tracing::warn!("{error}"),
-                set => set?,
-            }
-        }
-        let old = self.config();
-        let mut removed = old.pool.streams.iter().filter(|old| config.stream(&old.name).is_none());
-        Ok(removed.try_for_each(|stream| self.pool.set_key(&stream.name, None))?)
+    /// The only way to change the config in force. After an error nothing has changed.
+    fn apply(&self, lineup: &mut Lineup, accepted: Accepted) -> Result<Applied> {
+        let committed = {
+            let _alone = self.config.admission.write().unwrap_or_else(PoisonError::into_inner);
+            let committed = lineup.commit(&self.pool, accepted.prepared)?;
+            *lock(&self.config.in_force) = accepted.config.into();
+            committed
+        };
+        let mut lines = committed.lines;
+        lines.iter().for_each(|line| tracing::info!("{line}"));
+        let tended = lineup.tend(&self.pool).map(|revived| lines.extend(revived));
+        lines.extend(lineup.outages());
+        Ok(Applied { lines, durable: committed.durable.and(tended) })
     }
 
-    fn admit(&self, (stream, listen): &Stream) -> Result<String> {
-        self.pool.admit(stream)?;
-        let listening =
-            listen.as_ref().map(|endpoint| self.pool.listen(stream, endpoint)).transpose();
-        let endpoint = listening.inspect_err(|_| drop(self.pool.dismiss(&stream.name)))?;
-        let terms = stream
-            .rate
-            .map_or("on spare time".into(), |rate| format!("with {} reserved", shown_rate(rate)));
-        Ok(match endpoint {
-            Some(endpoint) => {
-                format!("{}: listening for {} on {endpoint}, {terms}", stream.name, stream.format)
-            }
-            None => format!("{}: admitted {terms}", stream.name),
-        })
+    /// Opens a writer, once any change of the config that is being committed is in force.
+    pub(crate) fn open_writer(&self, stream: &StreamOptions) -> Result<Writer> {
+        let _shared = self.config.admission.read().unwrap_or_else(PoisonError::into_inner);
+        Ok(self.pool.writer(stream)?)
+    }
+
+    /// Shows which listeners cannot receive and gives them new sockets when it can, until the pool
+    /// closes or `wait` returns false. `wait` is given the pause between rounds.
+    pub fn keep_listening(&self, wait: impl Fn(Duration) -> bool) {
+        while wait(LISTEN_INTERVAL) && lock(&self.config.lineup).tend(&self.pool).is_ok() {}
+    }
+
+    /// Fails if the config would turn encryption on or off for a stream that already exists.
+    fn check_encryption(&self, stream: &StreamOptions) -> Result<()> {
+        let is_encrypted = self.pool.stream(&stream.name)?.map(|stored| stored.encrypted);
+        let why = match (is_encrypted, &stream.key_file) {
+            (Some(true), None) => "encrypted, but has no `key_file`; put that back",
+            (Some(false), Some(_)) => "unencrypted, but has a `key_file`; take that out",
+            _ => return Ok(()),
+        };
+        Err(Failure::usage(format_args!(
+            "{} is stored {why}, use another name, or remove the stream first",
+            stream.name
+        )))
     }
 }
 
@@ -197,18 +198,4 @@ pub fn require_admitted(plan: &Plan) -> Result<()> {
         .map(|stream| stream.reason.as_str())
         .collect();
     if refusals.is_empty() { Ok(()) } else { Err(Failure::usage(refusals.join("\nand "))) }
-}
-
-/// Fails if the config would turn encryption on or off for a stream that already exists.
-fn check_encryption(stream: &StreamOptions, status: &Status) -> Result<()> {
-    let stored = status.streams.iter().find(|stored| stored.name == stream.name);
-    let why = match (stored.map(|stored| stored.encrypted), &stream.key_file) {
-        (Some(true), None) => "encrypted, but has no `key_file`; put that back",
-        (Some(false), Some(_)) => "unencrypted, but has a `key_file`; take that out",
-        _ => return Ok(()),
-    };
-    Err(Failure::usage(format_args!(
-        "{} is stored {why}, use another name, or remove the stream first",
-        stream.name
-    )))
 }

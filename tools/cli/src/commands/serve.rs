@@ -1,6 +1,6 @@
 //! `forebay serve`: runs the server in this process.
 
-use forebay_service::{Exit, Result};
+use forebay_service::{Exit, Result, Unbound};
 
 use crate::site::Site;
 
@@ -9,6 +9,9 @@ pub struct Args {
     /// How the log on standard error is written
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     log_format: LogFormat,
+    /// Start without the addresses that cannot be bound yet, and keep trying them
+    #[arg(long)]
+    retry_listen: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -23,6 +26,7 @@ impl Args {
     }
 }
 
-pub fn run(site: &Site) -> Result<Exit> {
-    forebay_server::serve(site.path(), site.config()).map(|()| Exit::Done)
+pub fn run(site: &Site, args: &Args) -> Result<Exit> {
+    let unbound = if args.retry_listen { Unbound::Retry } else { Unbound::Refuse };
+    forebay_server::serve(site.path(), site.config(), unbound).map(|()| Exit::Done)
 }

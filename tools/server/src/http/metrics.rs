@@ -49,6 +49,10 @@ const STREAM: &[Metric<StreamStatus>] = &[
     ("stream_late_total", "Reserved chunks written after their deadline.", |stream| {
         number(stream.late)
     }),
+    ("stream_listening", "Whether a stream that is meant to listen can receive.", |stream| {
+        let is_down = stream.listen_error.is_some();
+        (is_down || stream.listen.is_some()).then_some(f64::from(u8::from(!is_down)))
+    }),
     ("stream_stored_bytes", "Payload stored now.", |stream| number(stream.bytes)),
     ("stream_reserved_bytes_per_second", "The write rate that is reserved.", |stream| {
         number(stream.rate?)

@@ -71,6 +71,10 @@ pub trait ConfigFile: Send + Sync {
     /// Reads and checks the config as it is now.
     fn load(&self) -> Result<Config>;
 
+    /// Whether the file as it is now gives a stream a key, whatever else is wrong with it. `None` if that
+    /// cannot be told. This is cheap enough to ask before every append.
+    fn has_key(&self, stream: &str) -> Option<bool>;
+
     /// Appends a `[[stream]]` table if `accept` agrees. Fails without calling `accept` if the table
     /// or the config has a mistake, and after calling it if the file cannot be rewritten.
     fn add_stream(&self, table: &StreamTable, accept: AcceptStream<'_>) -> Result<()>;

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use forebay_config::{Config, StreamTable};
+use forebay_config::{Config, KeyWatch, StreamTable};
 use forebay_engine::Timestamp;
 
 use super::{AcceptStream, Clock, ConfigFile, FileSystem, Host, NewFile};
@@ -20,7 +20,10 @@ impl Host {
         Self {
             clock: Arc::new(SystemClock { started: Instant::now() }),
             files: Arc::new(SystemFiles),
-            config_file: Arc::new(SystemConfig { path: config_path.into() }),
+            config_file: Arc::new(SystemConfig {
+                path: config_path.into(),
+                keys: KeyWatch::new(config_path),
+            }),
         }
     }
 }
@@ -89,11 +92,16 @@ impl NewFile for File {
 
 struct SystemConfig {
     path: PathBuf,
+    keys: KeyWatch,
 }
 
 impl ConfigFile for SystemConfig {
     fn load(&self) -> Result<Config> {
         Config::load(&self.path).map_err(Failure::usage)
+    }
+
+    fn has_key(&self, stream: &str) -> Option<bool> {
+        self.keys.has_key(stream)
     }
 
     fn add_stream(&self, table: &StreamTable, accept: AcceptStream<'_>) -> Result<()> {

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use forebay_config::{Config, StreamTable};
+use forebay_config::{Config, KeyedStreams, StreamTable};
 use forebay_engine::Timestamp;
 
 use crate::{AcceptStream, Clock, ConfigFile, Failure, FileSystem, NewFile, Result, lock};
@@ -180,6 +180,10 @@ fn parse(text: &str) -> Result<Config> {
 impl ConfigFile for MemoryConfig {
     fn load(&self) -> Result<Config> {
         parse(&lock(&self.text))
+    }
+
+    fn has_key(&self, stream: &str) -> Option<bool> {
+        KeyedStreams::of_text(&lock(&self.text)).has(stream)
     }
 
     fn add_stream(&self, table: &StreamTable, accept: AcceptStream<'_>) -> Result<()> {

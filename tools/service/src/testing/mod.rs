@@ -9,12 +9,12 @@ use std::{
 
 use forebay_engine::{
     NewPool,
-    simulation::{Model, Simulation},
+    simulation::{Disk, Model, Simulation},
 };
 use serde_json::Value;
 
 use self::host::{FakeClock, MemoryConfig, MemoryFiles};
-use crate::{ConfigFile, Held, HoldRequest, Host, Result, Service};
+use crate::{ConfigFile, Held, HoldRequest, Host, Result, Service, Unbound, lock};
 
 /// Two VDIF streams of ten frames a second, and a dump directory.
 pub const CONFIG: &str = r#"
@@ -49,22 +49,31 @@ impl Rig {
         let mut new = NewPool::new(Vec::new());
         new.chunk_bytes = Some(256 << 10);
         simulation.create(&disks, &new).unwrap();
+        Self::start(&simulation, &disks, CONFIG).unwrap()
+    }
 
+    /// Opens the pool on these disks, and starts the streams of a config.
+    pub fn start(simulation: &Simulation, disks: &[Disk], config: &str) -> Result<Self> {
         let (clock, files) = (Arc::new(FakeClock::default()), MemoryFiles::default());
         let config_file =
-            Arc::new(MemoryConfig { text: Mutex::new(CONFIG.into()), ..Default::default() });
-        let config = config_file.load().unwrap();
+            Arc::new(MemoryConfig { text: Mutex::new(config.into()), ..Default::default() });
+        let config = config_file.load()?;
         let mut options = config.pool.clone();
-        options.memory_bytes = Some(16 << 20);
-        let pool = simulation.open(&disks, &options).unwrap();
+        options.memory_bytes.get_or_insert(16 << 20);
+        let pool = simulation.open(disks, &options)?;
         let host = Host {
             clock: clock.clone(),
             files: Arc::new(files.clone()),
             config_file: config_file.clone(),
         };
         let service = Service::new(pool, config, host);
-        service.start_streams().unwrap();
-        Self { service, clock, files, config_file }
+        service.start_streams(Unbound::Refuse)?;
+        Ok(Self { service, clock, files, config_file })
+    }
+
+    /// Replaces the config file's text.
+    pub fn edit(&self, text: impl Into<String>) {
+        *lock(&self.config_file.text) = text.into();
     }
 
     /// Records the frames with these numbers in one of the config's streams.

@@ -1,0 +1,138 @@
+//! Numbered frames sent over loopback, and the model of where each must be found.
+
+use std::{
+    collections::BTreeSet,
+    io::Write,
+    net::{SocketAddr, TcpStream, UdpSocket},
+};
+
+use super::{Verdict, configs::is_tcp};
+use crate::testing::{FRAME_BYTES, frames};
+
+/// Where a frame's number is, after its VDIF header.
+const NUMBER: std::ops::Range<usize> = 32..36;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    /// It must be stored, unless the machine crashes first.
+    Sent,
+    Acknowledged,
+    /// A crash may have taken it.
+    Doubtful,
+}
+
+struct Frame {
+    address: usize,
+    /// The stream that must have it, or the two that had the address during a reload.
+    streams: [&'static str; 2],
+    fate: Fate,
+}
+
+/// A connection, and the number and the rest of a frame that has been sent in part.
+struct Connection {
+    socket: TcpStream,
+    unfinished: Option<(usize, Vec<u8>)>,
+}
+
+pub struct Traffic {
+    addresses: Vec<SocketAddr>,
+    udp: UdpSocket,
+    connections: Vec<Option<Connection>>,
+    /// By number. `None` for one that has not been sent whole.
+    frames: Vec<Option<Frame>>,
+    /// During a reload: the addresses that stay, each with its old stream and its new one.
+    pub staying: Vec<(usize, [&'static str; 2])>,
+}
+
+fn frame(number: usize) -> Vec<u8> {
+    let mut frame = frames(number as u32..number as u32 + 1);
+    frame[NUMBER.start..].fill(0);
+    frame[NUMBER].copy_from_slice(&(number as u32).to_le_bytes());
+    frame
+}
+
+impl Traffic {
+    pub fn new(addresses: &[SocketAddr]) -> Self {
+        Self {
+            addresses: addresses.into(),
+            udp: UdpSocket::bind("127.0.0.1:0").unwrap(),
+            connections: addresses.iter().map(|_| None).collect(),
+            frames: Vec::new(),
+            staying: Vec::new(),
+        }
+    }
+
+    /// Sends a whole datagram. Over TCP it finishes the last frame, and sends `bytes` of the next.
+    pub fn send(&mut self, address: usize, streams: [&'static str; 2], bytes: usize) {
+        let (number, to) = (self.frames.len(), self.addresses[address]);
+        let (mut whole, sent) = (frame(number), Frame { address, streams, fate: Fate::Sent });
+        if !is_tcp(address) {
+            self.udp.send_to(&whole, to).unwrap();
+            return self.frames.push(Some(sent));
+        }
+        if self.connections[address].is_none() {
+            let socket = TcpStream::connect(to).and_then(|it| it.set_nodelay(true).map(|()| it));
+            // A frame that finds no listener counts as sent, and so as lost unless there has been a crash.
+            let Ok(socket) = socket else { return self.frames.push(Some(sent)) };
+            self.connections[address] = Some(Connection { socket, unfinished: None });
+        }
+        self.frames.push(None);
+        let connection = self.connections[address].as_mut().unwrap();
+        let rest = whole.split_off(bytes % FRAME_BYTES);
+        if let Some((last, rest)) = connection.unfinished.replace((number, rest)) {
+            whole.splice(..0, rest);
+            self.frames[last] = Some(sent);
+        }
+        let _ = connection.socket.write_all(&whole);
+    }
+
+    /// Sends on one of the addresses that a reload in progress must keep.
+    pub fn send_during_reload(&mut self) {
+        let turn = self.frames.len();
+        if let Some(&(address, streams)) = self.staying.get(turn % self.staying.len().max(1)) {
+            self.send(address, streams, turn * 89);
+        }
+    }
+
+    pub fn hang_up(&mut self, address: usize) {
+        self.connections[address] = None;
+    }
+
+    /// Notes that everything sent so far is durable.
+    pub fn acknowledge(&mut self) -> usize {
+        self.change(Fate::Sent, Fate::Acknowledged)
+    }
+
+    pub fn crash(&mut self) {
+        self.change(Fate::Sent, Fate::Doubtful);
+        self.connections.fill_with(|| None);
+    }
+
+    fn change(&mut self, from: Fate, to: Fate) -> usize {
+        let frames = self.frames.iter_mut().flatten().filter(|frame| frame.fate == from);
+        frames.map(|frame| frame.fate = to).count()
+    }
+
+    /// Checks the streams' elements against what was sent. Returns the first frame that is lacking.
+    pub fn lacking(&self, stored: &[(String, Vec<Vec<u8>>)]) -> Verdict<Option<usize>> {
+        let mut found = BTreeSet::new();
+        for (name, elements) in stored {
+            let mut latest = vec![None; self.addresses.len()];
+            for element in elements {
+                let number = u32::from_le_bytes(element[NUMBER].try_into().unwrap()) as usize;
+                let sent = self.frames.get(number).and_then(Option::as_ref);
+                let sent = sent.filter(|_| *element == frame(number));
+                let sent = sent.ok_or(format!("{name} has a frame that was never sent"))?;
+                if !sent.streams.contains(&name.as_str()) {
+                    return Err(format!("frame {number} is in {name}, not {:?}", sent.streams));
+                }
+                if !found.insert(number) || latest[sent.address].replace(number) > Some(number) {
+                    return Err(format!("frame {number} is repeated or out of order in {name}"));
+                }
+            }
+        }
+        let is_due = |frame: &Frame| frame.fate != Fate::Doubtful;
+        Ok((0..self.frames.len())
+            .find(|at| self.frames[*at].as_ref().is_some_and(is_due) && !found.contains(at)))
+    }
+}
