@@ -12,9 +12,11 @@ mod export;
 mod features;
 mod formats;
 mod holds;
+mod interfaces;
 mod old_pools;
 mod packets;
 mod parity;
+mod reload;
 mod samples;
 mod service;
 #[path = "../support/mod.rs"]

@@ -164,8 +164,13 @@ impl Site {
     }
 
     pub fn serve(&self) -> Server {
+        self.serve_with("")
+    }
+
+    pub fn serve_with(&self, flags: &str) -> Server {
         let log = self.path("serve.log");
-        let child = self.command("serve").stderr(File::create(&log).unwrap()).spawn().unwrap();
+        let mut command = self.command(&format!("serve {flags}"));
+        let child = command.stderr(File::create(&log).unwrap()).spawn().unwrap();
         let mut server = Server { child, log };
         eventually("the server is ready", || {
             assert!(server.child.try_wait().unwrap().is_none(), "{}", server.log());
