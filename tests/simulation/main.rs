@@ -7,6 +7,7 @@ mod encryption;
 mod faults;
 mod features;
 mod journal;
+mod members;
 mod objects;
 mod oracle;
 mod parity;

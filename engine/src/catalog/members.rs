@@ -35,6 +35,17 @@ impl MemberTable {
         self.0.push(member);
     }
 
+    /// Uses up the next id. It counts as a removed member's, unless its device goes on to join.
+    pub fn reserve_id(&mut self) {
+        self.push(Member { role: Role::Removed, ..Member::default() });
+    }
+
+    /// Frees the id that was reserved last, for the member that is about to be added.
+    pub fn take_reserved_id(&mut self, id: DeviceId) {
+        let role = self.0.pop().map(|member| member.role);
+        assert_eq!((self.len(), role), (id.index(), Some(Role::Removed)), "it was not reserved");
+    }
+
     /// Whether a member was missing when the pool was opened, and so has no slots in the ring.
     pub(super) fn is_any_missing(&self, ring: &Ring) -> bool {
         self.iter().any(|(id, member)| member.role != Role::Removed && ring.slots(id).len() == 0)

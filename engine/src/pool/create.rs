@@ -19,6 +19,7 @@ use crate::{
 };
 
 const TABLE_PAGES_AT_ONCE: usize = 512;
+const POOL: &str = "a Forebay pool";
 
 /// What a new pool is made of.
 #[derive(Clone, Debug)]
@@ -156,30 +157,86 @@ pub(super) fn format(
         .try_for_each(|(io, superblock)| lay_out(io, superblock, &roll))
 }
 
-/// Refuses a device that holds anything. It is meant to join `pool`, if that exists already.
-pub(super) fn check_unwanted(io: &mut Blocking, pool: Option<PoolId>) -> Result<()> {
-    let is_ours = io
-        .read(0, Superblock::BYTES)
-        .is_ok_and(|bytes| Superblock::decode(&bytes).is_ok_and(|found| Some(found.pool) == pool));
+/// A pool that a device is meant to join, and a test of whether a number is that of one of its members.
+type Joined<'a> = (PoolId, &'a dyn Fn(DeviceId) -> bool);
+
+fn first_superblock(io: &mut Blocking) -> Option<Superblock> {
+    Superblock::decode(&io.read(0, Superblock::BYTES).ok()?).ok()
+}
+
+/// Refuses a device that holds anything.
+pub(super) fn check_unwanted(io: &mut Blocking, joined: Option<Joined<'_>>) -> Result<()> {
+    let ours = joined.and_then(|(pool, is_member)| {
+        first_superblock(io).filter(|found| found.pool == pool).map(|found| is_member(found.device))
+    });
     let (contents, path) = (contents(io), &io.device.path);
     match contents.map_err(|cause| Error::io(format_args!("cannot read {path}"), cause))? {
-        Some(_) if is_ours => bail!(
+        Some(_) if ours == Some(true) => bail!(
             Refused,
             "{path} has been part of this pool; list it and restart to take it back with its data, or use --force to erase it"
         ),
+        Some(_) if ours == Some(false) => {
+            bail!(Refused, "{path} has been part of this pool; use --force to erase what it has")
+        }
         Some(contents) => bail!(Refused, "{path} holds {contents}; use --force to destroy it"),
         None => Ok(()),
     }
 }
 
+/// The state that a device is formatted with when it joins a pool. Its first page is the device's label.
+fn newcomers_state(like: &Superblock) -> Vec<u8> {
+    State::default().encode(like.pool)
+}
+
+/// Destroys what the device holds, and labels it so that [`is_half_added`] knows it from then on.
+pub(super) fn label(io: &mut Blocking, like: &Superblock) -> Result<()> {
+    let mut write = || {
+        erase_ends(io)?;
+        io.flush()?;
+        io.write(like.state_offsets()[0], &newcomers_state(like)[..PAGE_BYTES])?;
+        io.flush()
+    };
+    write().map_err(|cause| Error::io(format_args!("cannot write {}", io.device.path), cause))
+}
+
+/// Whether all that a device holds is what an unfinished attempt to add it has left. `like` is the
+/// superblock that it would have.
+pub(super) fn is_half_added(
+    io: &mut Blocking,
+    like: &Superblock,
+    is_member: impl Fn(DeviceId) -> bool,
+) -> bool {
+    let (state, [first, second]) = (newcomers_state(like), like.state_offsets());
+    let is_foreign = io.read(0, ends_bytes(io)).map_or(true, |start| signature(&start).is_some());
+    let found = first_superblock(io);
+    let mut has = |offset, bytes: &[u8]| io.read(offset, bytes.len()).is_ok_and(|it| it == bytes);
+    !is_foreign
+        && match found {
+            // A member has had both copies of its state rewritten before it takes any data.
+            Some(found) => {
+                found.pool == like.pool && !is_member(found.device) && has(second, &state)
+            }
+            None => has(first, &state[..PAGE_BYTES]),
+        }
+}
+
+/// Whether the device would be taken for part of a pool, if it were listed.
+pub(super) fn has_superblock(io: &mut Blocking) -> bool {
+    contents(io).is_ok_and(|contents| contents == Some(POOL))
+}
+
 /// Destroys what the device holds.
-pub(super) fn first_profile(
+fn first_profile(io: &mut Blocking, progress: &mut dyn FnMut(u64) -> bool) -> Result<Profile> {
+    erase_ends(io)
+        .map_err(|cause| Error::io(format_args!("cannot write {}", io.device.path), cause))?;
+    profile_between_ends(io, progress)
+}
+
+/// The ends stay as they are, so that a device whose profile is cut short needs no --force.
+pub(super) fn profile_between_ends(
     io: &mut Blocking,
     progress: &mut dyn FnMut(u64) -> bool,
 ) -> Result<Profile> {
-    erase_ends(io)
-        .map_err(|cause| Error::io(format_args!("cannot write {}", io.device.path), cause))?;
-    // The ends stay blank, so that a device whose profile is cut short needs no --force.
     let (bytes, end) = (io.device.bytes, (io.device.bytes / 8).min(SIGNATURE_BYTES as u64));
     let [start, end] =
         [end, bytes - end].map(|offset| offset / PAGE_BYTES as u64 * PAGE_BYTES as u64);
@@ -190,7 +247,7 @@ pub(super) fn first_profile(
 fn contents(io: &mut Blocking) -> io::Result<Option<&'static str>> {
     for offset in Superblock::offsets(io.device.bytes) {
         if Superblock::decode(&io.read(offset, Superblock::BYTES)?) != Err(Undecodable::Bad) {
-            return Ok(Some("a Forebay pool"));
+            return Ok(Some(POOL));
         }
     }
     let start = io.read(0, ends_bytes(io))?;

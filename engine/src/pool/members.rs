@@ -52,6 +52,17 @@ impl Members {
                 .next()
                 .map_or(error!(Invalid, "a pool needs a device"), |(_, error)| error));
         }
+        // Release 0.1.0 gave the number of a device that it had only half added to the next device too.
+        // The half-added one has never been written since it was formatted.
+        let key = |member: &Member| (member.superblock.pool, member.superblock.device);
+        let written = present.iter().filter(|member| member.superblock.generation > 0);
+        let written: Vec<_> = written.map(key).collect();
+        let is_half_added = |member: &mut Member| {
+            member.superblock.generation == 0 && written.contains(&key(member))
+        };
+        for Member { io, .. } in present.extract_if(.., is_half_added) {
+            absent.push((io.device.path.clone(), error!(BadData, "{}", stranger(&io.device.path))));
+        }
         for [a, b] in present.array_windows() {
             let (paths, a, b) =
                 ([&a.io.device.path, &b.io.device.path], &a.superblock, &b.superblock);
@@ -85,10 +96,7 @@ impl Members {
                 .is_none_or(|entry| entry.role == crate::layout::Role::Removed)
         };
         for Member { io, .. } in self.present.extract_if(.., is_stranger) {
-            let why = format!(
-                "{} is no longer a member of the pool; take it out of the config, or add it again",
-                io.device.path
-            );
+            let why = stranger(&io.device.path);
             self.unopened.push((io.device.path, why));
         }
         match self.unopened.last().filter(|_| self.present.is_empty()) {
@@ -214,6 +222,13 @@ impl Member {
                 written.and_then(|()| self.io.flush()).err().map(|cause| cause.to_string());
         }
     }
+}
+
+fn stranger(path: &str) -> String {
+    format!(
+        "{path} is no longer a member of the pool, or was never fully added; \
+         `forebay device remove` takes it out of the config, and `forebay device add` adds it"
+    )
 }
 
 pub(super) fn too_new(path: &str) -> Error {

@@ -31,39 +31,83 @@ impl Immediate for NextMember {
         Ok(Superblock {
             device: DeviceId(number as u16),
             members: number as u16 + 1,
-            generation: 0,
+            // This outranks any half-added device that release 0.1.0 has left with the same number.
+            generation: 1,
             ..store.devices.settings().clone()
         })
     }
 }
 
-/// Adds a device that has been formatted from [`NextMember`]'s answer. Answers when that is durable.
+/// Enters [`NextMember`]'s number in the roll as that of a removed member, so that a device which is
+/// formatted with it and never joins is taken for no other. Answers when that is durable.
+pub(crate) struct ReserveNumber;
+
+impl Request for ReserveNumber {
+    type Answer = ();
+
+    fn serve(self, store: &mut Store, _: Now, reply: Reply<()>) {
+        store.catalog.members_mut().reserve_id();
+        commit_both_copies(store, reply);
+    }
+}
+
+fn commit_both_copies(store: &mut Store, reply: Reply<()>) {
+    let second = store.checkpointer.want_both_copies().next();
+    store.after(None, Some(second), Then::Reply(reply));
+}
+
+/// Enrols a device that has been formatted with a reserved number. Answers when that is durable. Until
+/// [`PutToWork`] it counts as leaving, so that nothing depends on a device which a crash may leave out.
 pub(crate) struct Join {
     pub device: OpenDevice,
     pub role: Role,
+    /// A member that the same checkpoint strikes off the roll.
+    pub replaces: Option<DeviceId>,
 }
 
 impl Request for Join {
     type Answer = ();
 
     fn serve(self, store: &mut Store, _: Now, reply: Reply<()>) {
-        let Self { device, role } = self;
+        let Self { device, role, replaces } = self;
         let log = Log::new(device.superblock.journal_sizes(), 0..0, store.journal.first_position());
+        let id = device.superblock.device;
+        store.catalog.members_mut().take_reserved_id(id);
         store.catalog.add_member(Member { role, ..Member::default() }, &device.superblock);
         store.add_drive(device, log);
-        store.devices.call_up_spares(&mut store.catalog, &mut store.effects);
-        (store.effects.rebuild, store.effects.replan) = (true, true);
-        store.commit(reply);
+        let at = store.devices.find(id).expect("it has just been added");
+        store.devices[at].duty_mut().is_leaving = true;
+        replaces.into_iter().for_each(|old| store.catalog.members_mut()[old].role = Role::Removed);
+        store.effects.replan = true;
+        commit_both_copies(store, reply);
     }
 }
 
+/// Lets a member be written, once it has joined or when its removal has been given up.
+pub(crate) struct PutToWork(pub DeviceId);
+
+impl Immediate for PutToWork {
+    type Answer = ();
+
+    fn answer(self, store: &mut Store, _: Now) -> Result<()> {
+        let is_member = store.catalog.members()[self.0].role != Role::Removed;
+        if let Some(at) = store.devices.find(self.0).filter(|_| is_member) {
+            store.devices[at].duty_mut().is_leaving = false;
+            store.devices.call_up_spares(&mut store.catalog, &mut store.effects);
+            (store.effects.rebuild, store.effects.replan) = (true, true);
+        }
+        Ok(())
+    }
+}
+
+/// Asks for the role of a number, unless no device has had it.
 pub(crate) struct RoleOf(pub DeviceId);
 
 impl Immediate for RoleOf {
-    type Answer = Role;
+    type Answer = Option<Role>;
 
-    fn answer(self, store: &mut Store, _: Now) -> Result<Role> {
-        Ok(store.catalog.members()[self.0].role)
+    fn answer(self, Store { catalog, .. }: &mut Store, _: Now) -> Result<Option<Role>> {
+        Ok((self.0.index() < catalog.members().len()).then(|| catalog.members()[self.0].role))
     }
 }
 
@@ -81,10 +125,15 @@ impl Immediate for LacksMember {
 /// Refuses to stop writing a drive that the parity, the reservations or the holds need.
 fn check_can_do_without(store: &Store, at: DriveIndex) -> Result<()> {
     let Store { catalog, devices, reservations, .. } = store;
-    if !devices[at].takes_chunks() {
+    let duty = devices[at].duty();
+    if !devices[at].is_online() || duty.is_spare || duty.is_journal {
         return Ok(());
     }
     let (path, mut resources) = (devices[at].path(), devices.resources(catalog));
+    // Fewer drives take more buffers. A pool that has too few already is not held to them.
+    let reading = store.read_buffers.capacity();
+    resources.buffers = Some(reservations.reservable_buffers("", &store.sources, reading));
+    resources.buffers = resources.buffers.filter(|_| reservations.check_fit(&resources).is_ok());
     resources.disks.retain(|disk| *disk.path != **path);
     let left = resources.disks.len();
     let parity =
@@ -132,24 +181,22 @@ impl Immediate for SetResting {
     }
 }
 
-/// Stops or resumes writing a member that is to be removed. This is the first step of a removal. The
-/// others are a rebuild, [`Detach`] and [`Expel`].
-pub(crate) struct SetLeaving {
-    pub device: DeviceId,
-    pub is_leaving: bool,
-}
+/// Stops writing a member that is to be removed. Answers false if another caller is removing or adding it.
+/// This is the first step of a removal. The others are a rebuild, [`Detach`] and [`Expel`].
+pub(crate) struct BeginLeaving(pub DeviceId);
 
-impl Immediate for SetLeaving {
-    type Answer = ();
+impl Immediate for BeginLeaving {
+    type Answer = bool;
 
-    fn answer(self, store: &mut Store, _: Now) -> Result<()> {
-        let Some(at) = store.devices.find(self.device) else { return Ok(()) };
-        if self.is_leaving {
-            check_can_do_without(store, at)?;
+    fn answer(self, store: &mut Store, _: Now) -> Result<bool> {
+        let Some(at) = store.devices.find(self.0) else { return Ok(true) };
+        if store.devices[at].duty().is_leaving {
+            return Ok(false);
         }
-        store.devices[at].duty_mut().is_leaving = self.is_leaving;
+        check_can_do_without(store, at)?;
+        store.devices[at].duty_mut().is_leaving = true;
         store.effects.replan = true;
-        Ok(())
+        Ok(true)
     }
 }
 
@@ -190,7 +237,9 @@ impl Request for Expel {
 
     fn serve(self, store: &mut Store, _: Now, reply: Reply<()>) {
         store.catalog.members_mut()[self.0].role = Role::Removed;
-        store.commit(reply);
+        // Stripes whose parity waited for this member can now be given new parity.
+        store.effects.rebuild = true;
+        commit_both_copies(store, reply);
     }
 }
 

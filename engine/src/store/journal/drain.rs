@@ -92,6 +92,11 @@ impl Drains {
         self.items.push(Item { stream, first_element, moved_bytes: None, number: None });
     }
 
+    /// Has a drain begin now, however empty the journal is.
+    pub fn ask(&mut self) {
+        self.is_asked = true;
+    }
+
     /// Has the next drain take these pieces too, and begin now.
     pub fn add_moved(&mut self, pieces: Vec<MovedPiece>) {
         self.is_asked |= !pieces.is_empty();

@@ -12,7 +12,7 @@ use super::WaitingAppend;
 use crate::{
     catalog::{Piece, recovery},
     error::Result,
-    layout::{Label, StreamId},
+    layout::{DeviceId, Label, StreamId},
     name::Name,
     query::Place,
     store::{
@@ -82,6 +82,46 @@ impl Immediate for Replicate {
         journal.replicate(effects);
         Ok(journal.copies.logs().all(|log| log.durable() >= self.end)
             || journal.failure(devices).is_some())
+    }
+}
+
+/// Asks whether recovery found committed records on no device. A drain makes the journal whole again.
+pub(crate) struct HasJournalHole;
+
+impl Immediate for HasJournalHole {
+    type Answer = bool;
+
+    fn answer(self, store: &mut Store, _: Now) -> Result<bool> {
+        Ok(store.journal.whole_from.is_some())
+    }
+}
+
+/// Asks whether a member that is present may have acknowledged records that no other working device has.
+pub(crate) struct HasOnlyJournalCopy(pub DeviceId);
+
+impl Immediate for HasOnlyJournalCopy {
+    type Answer = bool;
+
+    fn answer(self, Store { journal, devices, .. }: &mut Store, _: Now) -> Result<bool> {
+        let Some(own) = devices.find(self.0) else { return Ok(false) };
+        let is_whole = |&at| at != own && journal.copies.area(at).log.durable() >= journal.durable;
+        let is_copied = journal.durable <= journal.backlog.start
+            || journal.copies.chosen().iter().any(is_whole);
+        // A copy that catches up starts after the last hole.
+        let is_before_hole = journal.whole_from.is_some() && !journal.drains.is_unused();
+        Ok(!is_copied || is_before_hole)
+    }
+}
+
+/// Has a drain begin.
+pub(crate) struct Drain;
+
+impl Immediate for Drain {
+    type Answer = ();
+
+    fn answer(self, store: &mut Store, _: Now) -> Result<()> {
+        store.journal.drains.ask();
+        Ok(())
     }
 }
 

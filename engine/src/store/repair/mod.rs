@@ -8,6 +8,7 @@
 //! - At most one chunk is being repaired, and at most one of its steps is in flight.
 //! - The repair has its buffer, unless a write of it is in flight.
 
+mod leaving;
 pub(super) mod requests;
 mod stripe;
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! The requests of a rebuild, a scrub, and a reader that has met a damaged chunk.
 
+pub(crate) use super::leaving::{CostOfAbsence, CostOfStripe, Loss};
 use super::{Stripe, Stripes, WalkCursor, Wanted};
 use crate::{
     catalog::Guard,
@@ -124,6 +125,20 @@ impl Immediate for MarkDamaged {
     }
 }
 
+/// Reports a chunk that has been read and found good, after an earlier read of it had failed.
+pub(crate) struct MarkSound(pub Place);
+
+impl Immediate for MarkSound {
+    type Answer = ();
+
+    fn answer(self, store: &mut Store, _: Now) -> Result<()> {
+        if store.catalog.ring()[self.0.slot].seq == self.0.seq {
+            store.catalog.ring_mut().clear_damaged(self.0.slot);
+        }
+        Ok(())
+    }
+}
+
 /// Writes a reconstructed chunk to a new slot, on spare time. Answers when it is durable. A caller must wait
 /// for the answer before anyone sends another.
 pub(crate) struct WriteRepair {
@@ -149,18 +164,8 @@ impl Immediate for CostOfLosing {
     type Answer = Vec<(String, Gap)>;
 
     fn answer(self, Store { catalog, .. }: &mut Store, _: Now) -> Result<Self::Answer> {
-        let Self(chunk) = self;
-        let own = catalog.streams().get(chunk.stream).filter(|_| !chunk.stream.is_index());
-        let is_shared = chunk.stream == StreamId::SHARED;
-        let pieces =
-            is_shared.then(|| catalog.streams().shared_pieces(chunk.element_range(), &|_| true));
-        let pieces = pieces.into_iter().flatten();
-        let extents = own.map(|stream| (stream, chunk)).into_iter();
-        let extents = extents
-            .chain(pieces.map(|(stream, piece)| (stream, piece.run.extent(stream.record.id))));
-        let gaps = extents.filter_map(|(stream, extent)| {
-            let gap = Gap::within(Window::ALL, GapKind::Lost, extent.reach(), 0)?;
-            Some((stream.record.name.to_string(), gap))
+        let gaps = Loss::of_chunk(catalog, self.0).into_iter().filter_map(|loss| {
+            Some((loss.stream, Gap::within(Window::ALL, GapKind::Lost, [loss.times], 0)?))
         });
         Ok(gaps.collect())
     }

@@ -7,6 +7,8 @@ use crate::{layout::DeviceId, query::Place};
 pub(crate) struct StripeChunk {
     pub place: Place,
     pub device: DeviceId,
+    /// Whether it only stands in for data that start-up found on no device.
+    pub is_absent: bool,
     /// Whether its device is online.
     pub is_present: bool,
     /// Whether its device is being removed.
@@ -38,7 +40,7 @@ impl Stripe {
     }
 
     /// How many data chunks its parity was made from. Zero if it has no parity.
-    fn coded_width(&self) -> usize {
+    pub fn coded_width(&self) -> usize {
         self.chunks.iter().map(|chunk| chunk.place.extent.width.into()).max().unwrap_or(0)
     }
 

@@ -5,7 +5,7 @@ use std::iter::Peekable;
 use super::{Stripe, StripeChunk};
 use crate::{
     catalog::{Catalog, Guard, SlotId},
-    layout::{Fate, StreamId},
+    layout::{DeviceId, Fate, StreamId},
     parity::{WIDTH_MAX, width_max},
     query::Place,
     store::{
@@ -23,6 +23,8 @@ pub(crate) enum Wanted {
     All,
     /// Held stripes that are not sound, and any stripe with a chunk on a device that is being removed.
     Needy,
+    /// Stripes that have a chunk on this member, or may have if it is missing.
+    On(DeviceId),
 }
 
 /// Where a walk goes on.
@@ -66,11 +68,17 @@ impl Stripes<'_> {
         StripeChunk {
             place: Place::of(self.catalog, slot),
             device: self.catalog.ring().slot(slot).device,
+            is_absent: self.catalog.ring().is_absent(slot),
             is_present,
             is_leaving,
             is_readable: self.devices.can_read(self.catalog, slot),
             is_safe: is_present && !is_leaving && self.catalog.ring().is_sound(slot),
         }
+    }
+
+    /// Whether a member has a chunk, or is missing and may have it.
+    pub fn may_be_on(&self, chunk: &StripeChunk, member: DeviceId) -> bool {
+        chunk.device == member || (chunk.is_absent && self.devices.find(member).is_none())
     }
 
     fn of(&self, slot: SlotId) -> Stripe {
@@ -100,6 +108,7 @@ impl Stripes<'_> {
         let used = |drive: &Drive| ring.slots_in_use(drive.id()) - ring.free_slots(drive.id());
         u64::from(match wanted {
             Wanted::All => self.devices.iter().map(used).sum(),
+            Wanted::On(id) => self.devices.find(id).map_or(0, |at| used(&self.devices[at])),
             Wanted::Needy => {
                 let leaving = self.devices.iter().filter(|drive| is_being_emptied(drive));
                 leaving.map(used).sum::<u32>() + ring.held_slots()
@@ -135,11 +144,17 @@ impl Stripes<'_> {
                 continue;
             }
             let mut stripe = self.of(slot);
-            self.gather_unprotected(&mut stripe, &mut slots);
+            if !matches!(wanted, Wanted::On(_)) {
+                self.gather_unprotected(&mut stripe, &mut slots);
+            }
             let ends = stripe.chunks.iter().map(|chunk| chunk.place.extent.end_element());
             element = ends.fold(element, u64::max);
-            let is_needy = || stripe.is_leaving() || (stripe.is_held && !stripe.is_sound());
-            if wanted == Wanted::All || is_needy() {
+            let is_wanted = match wanted {
+                Wanted::All => true,
+                Wanted::Needy => stripe.is_leaving() || (stripe.is_held && !stripe.is_sound()),
+                Wanted::On(id) => stripe.chunks.iter().any(|chunk| self.may_be_on(chunk, id)),
+            };
+            if is_wanted {
                 return (Some(stripe), Some(WalkCursor { stream, element, hint: Some(slot) }));
             }
         }
