@@ -1,6 +1,11 @@
 //! Changes a config's devices or adds a stream to it, and leaves the rest as it was written.
 
-use std::{fs, io::Write, path::Path};
+use std::{
+    fs,
+    io::Write,
+    os::unix::fs::{MetadataExt, fchown},
+    path::Path,
+};
 
 use crate::{Config, Error, table, text};
 
@@ -21,7 +26,8 @@ pub fn list(devices: &[String]) -> String {
     format!("[\n{lines}]")
 }
 
-/// Lets `change` edit the devices as they are written, and replaces the file at a stroke.
+/// Lets `change` edit the devices as they are written, and replaces the file at a stroke. The file is
+/// replaced even if the list stays the same, so such a call finds out whether it can be.
 pub fn change_devices(path: &Path, change: impl FnOnce(&mut Vec<String>)) -> Result<(), Error> {
     let _turn = take_turn(path);
     let mut text = text::read(path)?;
@@ -30,11 +36,14 @@ pub fn change_devices(path: &Path, change: impl FnOnce(&mut Vec<String>)) -> Res
     let found = value.and_then(|value| Some((value.span(), value.get_ref().as_array()?)));
     let (span, items) =
         found.ok_or_else(|| Error(format!("{} has no list of devices", path.display())))?;
-    let mut devices =
+    let before: Vec<_> =
         items.iter().filter_map(|item| Some(item.get_ref().as_str()?.to_owned())).collect();
+    let mut devices = before.clone();
     change(&mut devices);
     drop(document);
-    text.replace_range(span, &list(&devices));
+    if devices != before {
+        text.replace_range(span, &list(&devices));
+    }
     replace(path, &text)
 }
 
@@ -75,11 +84,16 @@ fn replace(path: &Path, text: &str) -> Result<(), Error> {
     let replace = || {
         let real = path.canonicalize()?;
         let draft = real.with_extension("toml.new");
-        let mut file = fs::File::create(&draft)?;
-        file.set_permissions(fs::metadata(&real)?.permissions())?;
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        fs::rename(draft, &real)?;
+        let write = || {
+            let (mut file, old) = (fs::File::create(&draft)?, fs::metadata(&real)?);
+            // Only root may give a file away, and only root's would lock the server's user out.
+            _ = fchown(&file, Some(old.uid()), Some(old.gid()));
+            file.set_permissions(old.permissions())?;
+            file.write_all(text.as_bytes())?;
+            file.sync_all()?;
+            fs::rename(&draft, &real)
+        };
+        write().inspect_err(|_| _ = fs::remove_file(&draft))?;
         real.parent().map_or(Ok(()), |folder| fs::File::open(folder)?.sync_all())
     };
     replace().map_err(|cause| Error(format!("cannot rewrite {}: {cause}", path.display())))

@@ -1,5 +1,7 @@
 //! Devices: making a pool on them, sharing them, and getting data back when they are damaged.
 
+mod changes;
+
 use std::{
     fs::{self, File},
     os::unix::fs::FileExt,

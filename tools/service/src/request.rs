@@ -74,9 +74,14 @@ pub enum Request {
     },
     Bench(Load),
     Scrub,
+    /// Checks a device that is about to be added, and makes it harmless to list in the config.
+    PrepareDevice(NewDevice),
     AddDevice(NewDevice),
     RemoveDevice(PathBuf),
     ReplaceDevice(PathBuf, NewDevice),
+    /// These two give up held data that cannot be saved.
+    ForceRemoveDevice(PathBuf),
+    ForceReplaceDevice(PathBuf, NewDevice),
     /// Rests the device, or with `false` wakes it.
     RestDevice(PathBuf, bool),
     Reload,
@@ -158,6 +163,8 @@ impl Request {
                 | AddDevice(_)
                 | RemoveDevice(_)
                 | ReplaceDevice(..)
+                | ForceRemoveDevice(_)
+                | ForceReplaceDevice(..)
         )
     }
 }
@@ -208,6 +215,7 @@ impl Service {
             }
             Request::Bench(load) => Answer::Benched(bench::search(pool, load, console)?),
             Request::Scrub => Answer::Repaired(pool.scrub(steps(console))?),
+            Request::PrepareDevice(new) => pool.prepare_device(&new).map(|()| Answer::Done)?,
             Request::AddDevice(new) => {
                 pool.add_device(&new)?;
                 Answer::Repaired(pool.rebuild(steps(console))?)
@@ -217,6 +225,12 @@ impl Service {
             }
             Request::ReplaceDevice(old, new) => {
                 Answer::Repaired(pool.replace_device(&old, &new, steps(console))?)
+            }
+            Request::ForceRemoveDevice(device) => {
+                Answer::Repaired(pool.force_remove_device(&device, steps(console))?)
+            }
+            Request::ForceReplaceDevice(old, new) => {
+                Answer::Repaired(pool.force_replace_device(&old, &new, steps(console))?)
             }
             Request::RestDevice(device, is_resting) => {
                 pool.rest_device(&device, is_resting).map(|()| Answer::Done)?

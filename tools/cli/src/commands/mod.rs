@@ -38,7 +38,7 @@ pub fn run(Cli { config, command }: Cli, version: &'static str) -> Result<Exit> 
     match command {
         Command::Demo => demo::run(),
         Command::Init(args) => init::run(&args),
-        Command::Serve(args) => serve::run(&site()?, &args),
+        Command::Serve(args) => serve::run(&device::settle_before_serving(site()?)?, &args),
         Command::Record(args) => record::run(&site()?, args),
         Command::Append(args) => append::run(&site()?, args),
         Command::Export(args) => export::run(&config, &args),
