@@ -22,6 +22,8 @@ pub(crate) struct ReadBufferPool {
     /// How many buffers are kept for readers with a reservation.
     reserved: Arc<AtomicUsize>,
     claim: Arc<Claim>,
+    /// How often a reader has found no buffer to go on with.
+    shortages: Arc<AtomicUsize>,
 }
 
 /// Marks a buffer as one of the reserved ones. The clones of the pool's claim count those that are in use.
@@ -31,7 +33,8 @@ pub(crate) struct Claim(Arc<()>);
 impl ReadBufferPool {
     pub fn new(buffers: Vec<Buf>) -> Self {
         let (returns, free) = bounded(buffers.len());
-        let pool = Self { returns, free, reserved: Arc::default(), claim: Arc::default() };
+        let (reserved, claim, shortages) = Default::default();
+        let pool = Self { returns, free, reserved, claim, shortages };
         buffers.into_iter().for_each(|buf| pool.put_back(buf));
         pool
     }
@@ -63,11 +66,21 @@ impl ReadBufferPool {
     /// A reader's first buffer is any that is spare. Those for reading ahead leave half for other readers.
     pub fn take(&self, is_first: bool) -> Option<ReadBuffer> {
         let left = if is_first { 0 } else { (self.unreserved() - 1) / 2 };
-        (self.spare() > left).then(|| self.free.try_recv().ok())?.map(|buf| self.wrap(buf))
+        let buf = (self.spare() > left).then(|| self.free.try_recv().ok()).flatten();
+        if is_first && buf.is_none() {
+            self.shortages.fetch_add(1, Relaxed);
+        }
+        buf.map(|buf| self.wrap(buf))
+    }
+
+    /// A count that rises while any reader is waiting for a buffer.
+    pub fn shortages(&self) -> usize {
+        self.shortages.load(Relaxed)
     }
 
     pub fn take_reserved(&self) -> Option<ReadBuffer> {
-        let mut buffer = self.wrap(self.free.try_recv().ok()?);
+        let buf = self.free.try_recv().inspect_err(|_| _ = self.shortages.fetch_add(1, Relaxed));
+        let mut buffer = self.wrap(buf.ok()?);
         buffer.claim = Some(Claim::clone(&self.claim));
         Some(buffer)
     }

@@ -37,7 +37,7 @@ pub(super) struct Gateway {
     /// How many listeners have been given a reactor.
     pub listeners: AtomicUsize,
     /// Held by whoever is repairing a stripe.
-    pub repairing: Mutex<()>,
+    pub repairing: super::rebuild::RepairLock,
     /// Held by whoever is consolidating an index.
     pub consolidating: Mutex<()>,
 }

@@ -1,6 +1,6 @@
 //! Rebuild and scrub: walks the stripes on spare time, and gives those that need it new chunks.
 
-use std::sync::PoisonError;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,24 @@ use crate::{
     query::{Gap, GapKind},
     store::{Stripe, StripeChunk, WalkCursor, Wanted, request},
 };
+
+/// For this many pauses a repair keeps the buffers that it has while it waits for the rest.
+const GATHERING_PAUSES: usize = 200;
+
+/// Lets one walk at a time repair a stripe. A walk that waits goes next, so a scrub of many hours does
+/// not keep a rebuild out by taking the lock again at once.
+#[derive(Default)]
+pub(super) struct RepairLock {
+    next: Mutex<()>,
+    current: Mutex<()>,
+}
+
+impl RepairLock {
+    fn lock(&self) -> MutexGuard<'_, ()> {
+        let _next = self.next.lock().unwrap_or_else(PoisonError::into_inner);
+        self.current.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
 
 /// What a rebuild or a scrub did.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -55,7 +73,10 @@ impl Pool {
 
     /// Reads and checks every chunk, on spare time, and repairs what is damaged.
     pub fn scrub(&self, progress: impl FnMut(u64, u64) -> bool) -> Result<Repaired> {
-        self.gateway.ask(request::BeginRebuild)?;
+        // A rebuild that is due stays due, because a scrub is slow and may never finish.
+        if self.gateway.ask(request::BeginRebuild)? {
+            self.gateway.tell(request::WantRebuild)?;
+        }
         let mut repaired = self.gateway.walk(Wanted::All, progress)?;
         for stream in self.status()?.streams {
             let lost = stream.gaps.into_iter().filter(|gap| gap.kind == GapKind::Lost);
@@ -85,7 +106,7 @@ impl Gateway {
         let (mut repaired, mut cursor, mut done) =
             (Repaired::default(), Some(WalkCursor::START), 0);
         while let Some(from) = cursor {
-            let _repairing = self.repairing.lock().unwrap_or_else(PoisonError::into_inner);
+            let repairing = self.repairing.lock();
             let stripe;
             (stripe, cursor) = self.ask(request::NextStripe { cursor: from, wanted })?;
             match stripe {
@@ -114,6 +135,8 @@ impl Gateway {
                 }
                 None => {}
             }
+            // `progress` is the caller's code, and may block for any time.
+            drop(repairing);
             if !progress(done, total.max(done)) {
                 bail!(
                     Closed,
@@ -128,7 +151,8 @@ impl Gateway {
         }
     }
 
-    /// Waits until `count` buffers are spare at once.
+    /// Waits for `count` buffers. They are gathered one by one, since busy readers never leave several
+    /// spare at once. Now and then all go back, so that two who gather cannot wait for each other.
     pub(super) fn wait_for_buffers(&self, count: usize) -> Result<Vec<ReadBuffer>> {
         if count > self.read_buffers.unreserved() {
             bail!(
@@ -138,11 +162,17 @@ impl Gateway {
             );
         }
         loop {
-            if let Some(buffers) = (0..count).map(|_| self.read_buffers.take(true)).collect() {
-                return Ok(buffers);
+            let mut buffers = Vec::new();
+            for _ in 0..GATHERING_PAUSES {
+                buffers.extend((buffers.len()..count).map_while(|_| self.read_buffers.take(true)));
+                if buffers.len() == count {
+                    return Ok(buffers);
+                }
+                self.ask(request::Ping)?;
+                self.driver.sleep(PAUSE);
             }
-            self.ask(request::Ping)?;
-            self.driver.sleep(PAUSE);
+            drop(buffers);
+            self.driver.sleep(2 * PAUSE);
         }
     }
 

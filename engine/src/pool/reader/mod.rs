@@ -241,6 +241,15 @@ impl Reader {
         self.look_again(again.unwrap_or(self.wanted.start));
     }
 
+    /// Returns a function that says whether any reader has lacked a buffer since its last call. It does
+    /// not borrow the reader, so it can be called while a batch is written. No stable interface.
+    #[doc(hidden)]
+    pub fn shortage_watch(&self) -> impl FnMut() -> bool + use<> {
+        let buffers = self.gateway.read_buffers.clone();
+        let mut seen = buffers.shortages();
+        move || std::mem::replace(&mut seen, buffers.shortages()) != seen
+    }
+
     /// Whether the stream had yet to reach the selection's end, when last looked at.
     pub fn is_unfinished(&self) -> bool {
         self.scope.window.to.known().is_some_and(|to| self.stream_now.plus(1) < to)
