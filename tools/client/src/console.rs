@@ -21,6 +21,16 @@ pub trait Progress {
     fn gap_on(&mut self, _source: &str, gap: Gap) {
         self.gap(gap);
     }
+
+    /// Whether the next [`Progress::gap`] may wait for the user. If so, the request first gives its
+    /// buffers back. [`Progress::progress`] must never wait in a server, since it is called with
+    /// buffers and locks held.
+    fn may_block(&mut self) -> bool {
+        false
+    }
+
+    /// Hears that the request's output has stopped taking data, or has begun again.
+    fn set_stalled(&mut self, _is_stalled: bool) {}
 }
 
 /// A [`Progress`] that also supplies the request's input or output.

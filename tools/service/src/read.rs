@@ -1,6 +1,6 @@
 //! Requests that open a selection for reading, or describe it without returning its data.
 
-use forebay_engine::{ErrorKind, Explanation, Format, Item, Reader, Selection};
+use forebay_engine::{ErrorKind, Explanation, Format, Gap, Item, Reader, Selection};
 use serde::{Deserialize, Serialize};
 
 use crate::{Failure, Progress, Result, Service};
@@ -20,6 +20,14 @@ pub struct Found {
     pub bytes_estimate: u64,
     /// Whether the stream has yet to reach the selection's end.
     pub is_unfinished: bool,
+}
+
+/// Reports a gap of `reader`, without keeping its buffers while the user is waited for.
+pub(crate) fn report_gap(gap: Gap, reader: &mut Reader, progress: &mut dyn Progress) {
+    if progress.may_block() {
+        reader.rest(0);
+    }
+    progress.gap(gap);
 }
 
 impl Service {
@@ -51,7 +59,7 @@ impl Service {
                 Item::Data(batch) => counted.elements += batch.elements().len() as u64,
                 Item::Gap(gap) => {
                     counted.gaps += 1;
-                    progress.gap(gap);
+                    report_gap(gap, &mut reader, progress);
                 }
                 _ => {}
             }

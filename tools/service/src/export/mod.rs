@@ -1,14 +1,18 @@
 //! Copies a reader's elements to an output: byte for byte, as pcapng, or as timed records.
 //!
 //! When a non-blocking output stalls, the export gives its chunk buffers back to the pool, so that a
-//! slow client does not starve other readers.
+//! stuck client does not starve other readers. So does an export whose output is merely slow, if
+//! another reader is waiting for a buffer.
 
 pub mod pcapng;
+#[cfg(test)]
+mod tests;
 pub mod timed;
 
 use std::{
     fs::File,
     io::{self, ErrorKind, Write},
+    thread,
     time::{Duration, Instant},
 };
 
@@ -17,10 +21,12 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::{Deserialize, Serialize};
 
 use self::{pcapng::Pcapng, timed::Record};
-use crate::{Console, Doing, Failure, Progress, Result, UNWRITABLE};
+use crate::{Console, Doing, Failure, Progress, Result, UNWRITABLE, read::report_gap};
 
 /// An output that takes nothing for this long counts as stalled.
 const TIMEOUT: Duration = Duration::from_millis(250);
+/// How long a stalled export leaves its buffers to other readers at least. They look every 5 ms.
+const YIELD: Duration = Duration::from_millis(10);
 /// Pcapng blocks and timed records are gathered into writes of about this size.
 const PIECE_BYTES: usize = 256 << 10;
 /// A timed export that has sent nothing for this long sends an idle record, to show that it is alive.
@@ -102,37 +108,37 @@ fn copy(
     follows: bool,
     progress: &mut dyn Progress,
 ) -> Result<Exported> {
-    let mut output = Output {
-        sink,
-        encoding,
-        unsent: Vec::new(),
-        is_stalled: false,
-        exported: Exported::default(),
-    };
+    let mut output = Output::new(sink, encoding, &reader);
     let total = Some(reader.bytes_estimate()).filter(|_| !follows);
     loop {
-        let written = match output.is_stalled {
-            true => output.retry_stalled().map(|()| None),
+        let was_stalled = output.is_stalled;
+        let written = match was_stalled {
+            true => output.retry_stalled().map(|()| 0),
             false => match reader.next_item()? {
                 None => match output.finish(Some(&reader)) {
                     Ok(()) if !output.is_stalled => break,
-                    other => other.map(|()| None),
+                    other => other.map(|()| 0),
                 },
                 Some(Item::Data(batch)) => output.write_batch(&batch),
-                Some(Item::Gap(gap)) => output.note_gap(gap, progress).map(|()| None),
+                Some(Item::Gap(gap)) => output.note_gap(gap, &mut reader, progress).map(|()| 0),
                 Some(_) => {
                     let has_caught_up = follows && reader.bytes_passed() >= reader.bytes_estimate();
-                    output.note_idle(has_caught_up).map(|()| None)
+                    output.note_idle(has_caught_up).map(|()| 0)
                 }
             },
         };
-        match written {
+        let unwritten = match written {
             Err(cause) if cause.kind() == ErrorKind::BrokenPipe => {
                 return Ok(Exported { is_unwanted: true, ..output.exported });
             }
-            written => {
-                written.doing(UNWRITABLE)?.into_iter().for_each(|unwritten| reader.rest(unwritten))
-            }
+            written => written.doing(UNWRITABLE)?,
+        };
+        if output.is_stalled != was_stalled {
+            progress.set_stalled(output.is_stalled);
+        }
+        if output.is_stalled && !was_stalled {
+            reader.rest(unwritten);
+            thread::sleep(YIELD);
         }
         if !progress
             .progress(if follows { output.exported.bytes } else { reader.bytes_passed() }, total)
@@ -153,10 +159,25 @@ struct Output<S> {
     /// Encoded bytes that the sink has yet to take, such as the rest of the element at which it stalled.
     unsent: Vec<u8>,
     is_stalled: bool,
+    /// How long the sink has been waited for since `has_shortage` was last called.
+    waited: Duration,
+    has_shortage: Box<dyn FnMut() -> bool>,
     exported: Exported,
 }
 
 impl<S: Sink> Output<S> {
+    fn new(sink: S, encoding: Encoding, reader: &Reader) -> Self {
+        Self {
+            sink,
+            encoding,
+            unsent: Vec::new(),
+            is_stalled: false,
+            waited: Duration::ZERO,
+            has_shortage: Box::new(reader.shortage_watch()),
+            exported: Exported::default(),
+        }
+    }
+
     /// Returns how many bytes were written, which is all of them unless the sink stalls.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let mut written = 0;
@@ -165,7 +186,7 @@ impl<S: Sink> Output<S> {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(more) => written += more,
                 Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
-                    self.is_stalled = !self.sink.has_room()
+                    self.is_stalled = !self.wait_for_room()
                 }
                 Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
                 Err(cause) => return Err(cause),
@@ -175,14 +196,28 @@ impl<S: Sink> Output<S> {
         Ok(written)
     }
 
-    /// If the sink stalls, returns how many of the elements were not begun, for the reader to return again.
-    fn write_batch(&mut self, batch: &Batch<'_>) -> io::Result<Option<usize>> {
+    /// Returns false if the sink has taken nothing for [`TIMEOUT`], or has cost that much in short waits
+    /// while another reader lacked a buffer.
+    fn wait_for_room(&mut self) -> bool {
+        let began = Instant::now();
+        let has_room = self.sink.has_room();
+        self.waited += began.elapsed();
+        if self.waited < TIMEOUT {
+            return has_room;
+        }
+        self.waited = Duration::ZERO;
+        !(self.has_shortage)() && has_room
+    }
+
+    /// Returns how many of the elements were not begun because the sink stalled, for the reader to
+    /// return again.
+    fn write_batch(&mut self, batch: &Batch<'_>) -> io::Result<usize> {
         let unwritten = match self.encoding {
             Encoding::Bytes => self.write_bytes(batch)?,
             _ => self.write_wrapped(batch)?,
         };
-        let unwritten = self.is_stalled.then_some(unwritten);
-        self.exported.elements += (batch.elements().len() - unwritten.unwrap_or(0)) as u64;
+        let unwritten = if self.is_stalled { unwritten } else { 0 };
+        self.exported.elements += (batch.elements().len() - unwritten) as u64;
         Ok(unwritten)
     }
 
@@ -218,11 +253,16 @@ impl<S: Sink> Output<S> {
         Ok(elements.len())
     }
 
-    fn note_gap(&mut self, gap: Gap, progress: &mut dyn Progress) -> io::Result<()> {
+    fn note_gap(
+        &mut self,
+        gap: Gap,
+        reader: &mut Reader,
+        progress: &mut dyn Progress,
+    ) -> io::Result<()> {
         self.exported.gaps += 1;
         match self.encoding {
             Encoding::Timed { .. } => Record::Gap(gap).write(&mut self.unsent),
-            _ => progress.gap(gap),
+            _ => report_gap(gap, reader, progress),
         }
         self.send_unsent()
     }
