@@ -9,7 +9,7 @@ use forebay_service::{Failure, HoldRequest, Result, machine_time};
 use serde::Serialize;
 
 use crate::{
-    Cluster, Lack,
+    Cluster, Lack, REPORT_BYTES_MAX,
     etcd::{Change, Entry, Fault},
     keys::{self, HOLDS, NODES, REPORTS, key},
     peers::Call,
@@ -48,7 +48,7 @@ impl ClusterHold {
     ) -> Self {
         let nodes: Vec<_> =
             reports.into_iter().map(|(node, report)| NodeReport { node, report }).collect();
-        let bytes = nodes.iter().flat_map(|node| &node.report.holds).map(|hold| hold.bytes).sum();
+        let bytes = nodes.iter().map(|node| node.report.held_bytes()).sum();
         Self { name: name.into(), bytes, nodes, lacking }
     }
 
@@ -86,7 +86,9 @@ impl ClusterHold {
         let refused =
             self.reports().flat_map(|report| &report.refused).flat_map(|refusal| &refusal.stream);
         let known: BTreeSet<_> = held.chain(refused).cloned().collect();
-        if self.lacking.is_empty() && !self.reports().any(|report| report.ended) {
+        if self.lacking.is_empty()
+            && !self.reports().any(|report| report.ended || report.is_abridged)
+        {
             let others = streams.iter().filter(|stream| !known.contains(*stream));
             self.lacking.extend(others.map(|stream| Lack { node: None, reason: unknown(stream) }));
         }
@@ -328,6 +330,7 @@ impl Cluster {
             spec: hold.json().unwrap_or_default(),
             ..Report::default()
         };
+        let blank = blank.abridged(REPORT_BYTES_MAX);
         let silent = roster.members.keys().filter(|node| !reports.contains_key(*node));
         let blanks = silent.map(|node| Change::put(keys::report(name, node), &blank));
         self.etcd.change_in_turn(blanks.chain([Change::Delete(key)]).collect())?;

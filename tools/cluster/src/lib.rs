@@ -5,6 +5,7 @@
 //!
 //! This crate may import `forebay-service`, and no other crate under `tools/`. It opens no pool.
 
+mod abridge;
 mod dial;
 pub mod etcd;
 mod feed;
@@ -33,9 +34,10 @@ use serde::Serialize;
 use self::{etcd::Etcd, peers::Peers};
 
 pub use self::{
+    abridge::REPORT_BYTES_MAX,
     holds::{ClusterHold, NodeReport},
     merge::Merge,
-    peers::POOL_HEADER,
+    peers::{NODE_HEADER, POOL_HEADER, node_label},
     placement::{Admitted, Placed, name_in},
     registration::{Capacity, RegisteredStream, Registration, StoredTimes},
     report::{Refusal, Report},

@@ -108,11 +108,8 @@ impl Cluster {
         let awaited: Vec<_> = held.lacking.into_iter().filter(is_new).collect();
         lacking.extend(awaited);
         for NodeReport { node, report } in held.nodes {
-            let is_held = |stream: &str| {
-                !report.ended && report.holds.iter().any(|hold| hold.stream == stream)
-            };
             wanted.retain(|(registration, found)| {
-                registration.node != node || is_held(&found.stream)
+                registration.node != node || report.may_hold(&found.stream)
             });
             lacking.extend(
                 report.shortfalls(selection.stream.as_ref()).map(|why| Lack::of(&node, why)),

@@ -16,8 +16,16 @@ use crate::{
 
 /// The header that names the pool which a request is meant for.
 pub const POOL_HEADER: &str = "forebay-pool";
+/// The header that names the cluster and the node, since a node cloned from another has the same pool
+/// identity, and a node may have moved to another cluster. Release 0.1.0 does not send it.
+pub const NODE_HEADER: &str = "forebay-node";
 const TIMEOUT: Duration = Duration::from_secs(10);
 const ANSWER_BYTES_MAX: usize = 256 << 20;
+
+/// The value of [`NODE_HEADER`]. It is in hexadecimal, because a name may have any character.
+pub fn node_label(prefix: &str, node: &str) -> String {
+    prefix.bytes().chain(node.bytes()).map(|byte| format!("{byte:02x}")).collect()
+}
 
 /// A route, and its argument in JSON.
 #[derive(Clone)]
@@ -74,14 +82,14 @@ impl fmt::Display for PeerError {
 #[derive(Clone)]
 pub struct Peers {
     dialer: Dialer,
-    token: Option<String>,
+    config: Arc<forebay_config::Cluster>,
     pub runtime: Arc<BlockingRuntime>,
 }
 
 impl Peers {
     pub fn new(config: &Arc<forebay_config::Cluster>) -> Result<Self> {
-        let (dialer, token) = (Dialer::new(config, "http/1.1")?, config.token.clone());
-        Ok(Self { dialer, token, runtime: BlockingRuntime::new()?.into() })
+        let dialer = Dialer::new(config, "http/1.1")?;
+        Ok(Self { dialer, config: config.clone(), runtime: BlockingRuntime::new()?.into() })
     }
 
     pub fn ask<T: DeserializeOwned>(
@@ -130,8 +138,9 @@ impl Peers {
             .method(&call.method)
             .uri(&call.path)
             .header(header::HOST, url.authority())
-            .header(POOL_HEADER, &registration.pool);
-        if let Some(token) = &self.token {
+            .header(POOL_HEADER, &registration.pool)
+            .header(NODE_HEADER, node_label(&self.config.prefix, &registration.node));
+        if let Some(token) = &self.config.token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
         let request = request.body(Body::from(call.body.clone())).map_err(|why| unreached(&why))?;

@@ -24,6 +24,15 @@ pub struct Report {
     /// The hold spec that the node applied. Its JSON key is a released name.
     #[serde(rename = "order")]
     pub spec: serde_json::Value,
+    /// Whether some listed gaps stand for several, so that their times may include data that is held.
+    pub gaps_merged: bool,
+    /// Whether holds or refusals were left out for etcd's sake. The last refusal then sums them up.
+    #[serde(rename = "abridged")]
+    pub is_abridged: bool,
+    /// How many holds were left out.
+    pub unlisted_holds: u64,
+    /// The bytes that those holds keep.
+    pub unlisted_bytes: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -50,13 +59,27 @@ impl Report {
         !self.holds.is_empty() && !self.ended
     }
 
+    /// The bytes that the node's holds keep, listed or not.
+    pub fn held_bytes(&self) -> u64 {
+        self.holds.iter().map(|hold| hold.bytes).sum::<u64>() + self.unlisted_bytes
+    }
+
+    /// Whether the node holds this stream, or may do so in a hold that was left out.
+    pub fn may_hold(&self, stream: &str) -> bool {
+        let is_refused = self.refused.iter().any(|each| each.stream.as_deref() == Some(stream));
+        let is_listed = self.holds.iter().any(|hold| hold.stream == stream);
+        !self.ended && (is_listed || (self.unlisted_holds > 0 && !is_refused))
+    }
+
     /// The reasons why the node keeps less than the hold asks for, on `stream` or else on any stream.
     pub fn shortfalls<'a>(
         &'a self,
         stream: Option<&'a String>,
     ) -> impl Iterator<Item = String> + 'a {
         let is_about = move |own: &String| stream.is_none_or(|stream| stream == own);
-        let has_ended = self.ended && self.holds.iter().any(|hold| is_about(&hold.stream));
+        let was_held =
+            self.unlisted_holds > 0 || self.holds.iter().any(|hold| is_about(&hold.stream));
+        let has_ended = self.ended && was_held;
         let refusals = self
             .refused
             .iter()

@@ -10,7 +10,7 @@ use std::{
 
 use forebay_engine::Timestamp;
 use forebay_service::{Failure, Result, machine_time};
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     Cluster, Lack,
@@ -34,6 +34,17 @@ pub struct Roster {
     pub revision: i64,
     /// Why etcd could not be asked, if this roster came from the cache.
     pub outage: Option<String>,
+}
+
+/// A member in the cache file. The file says whose it is, because two configs may share its name and a
+/// config may be pointed at another cluster.
+#[derive(Serialize, Deserialize)]
+struct Cached {
+    #[serde(flatten)]
+    registration: Registration,
+    /// The cluster's prefix at each etcd address. Release 0.1.0 wrote none.
+    #[serde(default)]
+    cluster: Vec<String>,
 }
 
 pub fn registrations<'a>(
@@ -103,12 +114,29 @@ impl Cluster {
 
     fn remembered(&self) -> Vec<Registration> {
         let json = fs::read(&self.members_path).unwrap_or_default();
-        serde_json::from_slice(&json).unwrap_or_default()
+        let cached: Vec<Cached> = serde_json::from_slice(&json).unwrap_or_default();
+        let own = self.addresses();
+        let is_own = |member: &Cached| {
+            member.cluster.is_empty() || member.cluster.iter().any(|address| own.contains(address))
+        };
+        cached.into_iter().filter(is_own).map(|member| member.registration).collect()
+    }
+
+    fn addresses(&self) -> Vec<String> {
+        self.config
+            .etcd
+            .iter()
+            .map(|url| format!("{}{}", url.authority(), self.config.prefix))
+            .collect()
     }
 
     /// Caches the members in a file beside the config, for use when etcd is down.
     pub fn remember<'a>(&self, members: impl Iterator<Item = &'a Registration>) -> io::Result<()> {
-        let json = serde_json::to_vec(&members.collect::<Vec<_>>())?;
+        let cached = |member: &Registration| Cached {
+            registration: member.clone(),
+            cluster: self.addresses(),
+        };
+        let json = serde_json::to_vec(&members.map(cached).collect::<Vec<_>>())?;
         if fs::read(&self.members_path).is_ok_and(|old| old == json) {
             return Ok(());
         }

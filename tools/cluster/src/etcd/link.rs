@@ -204,9 +204,11 @@ impl Fault {
             false => "",
         };
         let what = if is_refusal { "cannot be used" } else { "cannot be reached" };
+        let is_too_large = ["too large", "larger than max"].iter().any(|sign| why.contains(sign));
         Self {
             is_refusal,
-            is_full: status.code() == ResourceExhausted,
+            is_full: status.code() == ResourceExhausted && !is_too_large,
+            is_too_large,
             message: format!("etcd at {url} {what}: {why}{advice}"),
         }
     }

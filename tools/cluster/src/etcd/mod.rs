@@ -9,7 +9,7 @@ use forebay_service::{Failure, Result};
 use futures_util::{StreamExt, stream};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::timeout;
-use tonic::{Code, Streaming};
+use tonic::{Code, Status, Streaming};
 
 use self::{
     link::{Connection, Link},
@@ -27,6 +27,8 @@ pub struct Fault {
     pub is_refusal: bool,
     /// Whether etcd refused because it is out of space.
     pub is_full: bool,
+    /// Whether the request or its answer was over a limit of size, so that a smaller one may work.
+    pub is_too_large: bool,
     message: String,
 }
 
@@ -66,6 +68,7 @@ impl Entry {
 #[derive(Clone, Copy, Default)]
 pub struct Lease(i64);
 
+#[derive(Clone)]
 pub enum Change {
     Put(String, Vec<u8>, Lease),
     Delete(String),
@@ -145,17 +148,21 @@ impl Etcd {
 
     fn pages(&self, first: &str, last: &str, keys_only: bool) -> Result<(Vec<Entry>, i64), Fault> {
         let (key, end) = (self.whole(first), self.end_of(last));
-        let whole = Range { key, end, limit: PAGE_KEYS, revision: 0, keys_only };
-        let (found, revision) = all_pages(&whole, |range| {
+        let mut whole = Range { key, end, limit: PAGE_KEYS, revision: 0, keys_only };
+        let page = |range: &Range| {
             self.link.run(async |connection| {
                 match connection.call("/etcdserverpb.KV/Range", range.clone()).await {
-                    Err(status) if status.code() == Code::OutOfRange && range.revision > 0 => {
-                        Ok(None)
-                    }
+                    Err(status) if is_compacted(&status) && range.revision > 0 => Ok(None),
                     page => page.map(Some),
                 }
             })
-        })?;
+        };
+        let (found, revision) = loop {
+            match all_pages(&whole, page) {
+                Err(fault) if fault.is_too_large && whole.limit > 1 => whole.limit /= 2,
+                listed => break listed?,
+            }
+        };
         Ok((found.into_iter().map(|found| self.entry(found)).collect(), revision))
     }
 
@@ -196,8 +203,13 @@ impl Etcd {
 
     /// Makes any number of changes in order, in as many transactions as it takes.
     pub fn change_in_turn(&self, mut changes: Vec<Change>) -> Result<(), Fault> {
+        let mut count = CHANGES_MAX;
         while !changes.is_empty() {
-            self.change(&[], changes.drain(..changes.len().min(CHANGES_MAX)))?;
+            count = count.min(changes.len());
+            match self.change(&[], changes[..count].iter().cloned()) {
+                Err(fault) if fault.is_too_large && count > 1 => count /= 2,
+                made => made.map(|_| drop(changes.drain(..count)))?,
+            }
         }
         Ok(())
     }
@@ -232,6 +244,11 @@ impl Etcd {
             Ok(Watch { etcd: self, connection: connection.clone(), answers })
         })
     }
+}
+
+/// The client's own refusal of a large answer has the same code.
+fn is_compacted(status: &Status) -> bool {
+    status.code() == Code::OutOfRange && !status.message().contains("too large")
 }
 
 /// Reads every page of a range at the first page's revision. `page_of` returns `None` if that revision
@@ -293,6 +310,7 @@ impl Watch<'_> {
         Err(Fault {
             is_refusal: false,
             is_full: false,
+            is_too_large: false,
             message: format!("etcd cannot be watched: {why}"),
         })
     }

@@ -16,7 +16,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use forebay_cluster::{Cluster, HoldSpec};
+use forebay_cluster::{Cluster, HoldSpec, node_label};
 use forebay_engine::Timestamp;
 use forebay_service::{Result, Service, spawn};
 
@@ -56,6 +56,11 @@ impl Agent {
 
     pub fn pool_id(&self) -> &str {
         &self.pool_id
+    }
+
+    /// How a peer's request names this node.
+    pub fn label(&self) -> String {
+        node_label(&self.cluster.config().prefix, &self.node)
     }
 
     /// Starts the agent's threads. `http` is the address that the HTTP server listens on.

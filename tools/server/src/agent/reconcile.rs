@@ -3,7 +3,7 @@
 use std::{thread, time::Duration};
 
 use forebay_cluster::{
-    HoldSpec, Refusal, Report,
+    HoldSpec, REPORT_BYTES_MAX, Refusal, Report,
     etcd::{Change, Entry, Fault},
     keys::{self, HOLDS, key},
 };
@@ -135,10 +135,15 @@ impl Agent {
     }
 
     /// Writes this node's report, retrying until etcd takes it. Without a report, the node would not
-    /// release the hold when the hold's key is deleted.
+    /// release the hold when the hold's key is deleted. An etcd with a low limit gets a shorter report.
     fn report(&self, name: &str, report: &Report) -> Result<()> {
+        let mut bytes_max = REPORT_BYTES_MAX;
         loop {
-            match self.cluster.etcd().put(&keys::report(name, &self.node), report) {
+            let short = report.abridged(bytes_max);
+            match self.cluster.etcd().put(&keys::report(name, &self.node), &short) {
+                Err(fault) if fault.is_too_large && short.json_bytes() <= bytes_max => {
+                    bytes_max = short.json_bytes() * 3 / 4
+                }
                 Err(fault) if !fault.is_refusal => thread::sleep(RETRY),
                 written => {
                     lock(&self.reported).insert(name.into(), report.is_holding());
@@ -149,11 +154,12 @@ impl Agent {
     }
 
     /// The names of the local holds that the report describes. Terms are compared, because a name may
-    /// have been reused for another hold.
+    /// have been reused for another hold. A blank or abridged report has the terms only in its spec.
     fn reported_holds(&self, name: &str, report: &Report) -> Result<Vec<String>> {
         let mut known: Vec<_> =
             report.holds.iter().filter(|_| !report.ended).map(HoldTerms::of_hold).collect();
-        if let Some(spec) = spec_in(name, report).filter(|_| report.revision == 0) {
+        let has_unlisted = report.revision == 0 || (report.unlisted_holds > 0 && !report.ended);
+        if let Some(spec) = spec_in(name, report).filter(|_| has_unlisted) {
             let trigger = self.trigger(&spec, &self.service.status()?, &mut Vec::new());
             known.extend(
                 trigger
