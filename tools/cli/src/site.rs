@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use forebay_client::Socket;
+use forebay_client::{Listener, Socket};
 use forebay_cluster::Cluster;
 use forebay_config::Config;
 use forebay_engine::ErrorKind;
@@ -39,7 +39,7 @@ impl Site {
     ) -> Result<Self> {
         let path = if path.is_dir() { path.join(CONFIG_NAME) } else { path.to_owned() };
         let config = read(&path).map_err(Failure::usage)?;
-        Ok(Self { socket: Socket::beside(&path), path, config })
+        Ok(Self { socket: Socket::beside(&path, &config.pool.devices), path, config })
     }
 
     /// The config file's path.
@@ -70,7 +70,8 @@ impl Site {
         self.ask_with(request, &mut Terminal::new(Data::None))
     }
 
-    /// Sends the request to the server. With no server, opens the pool and answers it in this process.
+    /// Sends the request to the pool's server. If the pool has none, opens it and answers the request in
+    /// this process, even if another pool's server is on the socket.
     pub fn ask_with<T: TryFrom<Answer, Error = Failure>>(
         &self,
         request: Request,
@@ -82,8 +83,19 @@ impl Site {
     }
 
     fn answer(&self, request: Request, terminal: &mut Terminal) -> Result<Answer> {
-        if let Some(server) = self.socket.connect()? {
-            return server.ask(&request, terminal);
+        match self.socket.find()? {
+            Listener::Own(_, server) => return server.ask(&request, terminal),
+            Listener::Other(socket) => {
+                let (socket, config) = (socket.display(), self.path.display());
+                let why = format!("the server at {socket} has none of the devices in {config}");
+                if matches!(request, Request::Reload) {
+                    return Err(Failure::usage(format_args!(
+                        "{why}; another pool takes a restart"
+                    )));
+                }
+                tracing::warn!("{why}, so this command opens them itself");
+            }
+            Listener::Nobody => {}
         }
         let mut config = self.config.clone();
         if !request.moves_data() {

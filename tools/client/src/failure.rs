@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 
 use forebay_engine::ErrorKind;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
@@ -21,12 +21,25 @@ pub enum Exit {
 /// exit status, HTTP status or VSI-S code.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Failure {
+    #[serde(deserialize_with = "exit_or_failed")]
     exit: Exit,
+    #[serde(default, deserialize_with = "if_known")]
     kind: Option<ErrorKind>,
     message: String,
     /// Only HTTP has a status for this, so it does not cross the socket.
     #[serde(skip)]
     is_too_large: bool,
+}
+
+/// Reads a value that a later release may have added variants to, so that its message is still shown.
+fn if_known<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    from: D,
+) -> Result<Option<T>, D::Error> {
+    Ok(T::deserialize(serde_json::Value::deserialize(from)?).ok())
+}
+
+fn exit_or_failed<'de, D: Deserializer<'de>>(from: D) -> Result<Exit, D::Error> {
+    Ok(if_known(from)?.unwrap_or(Exit::Failed))
 }
 
 impl Failure {

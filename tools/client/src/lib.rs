@@ -9,10 +9,15 @@
 mod connection;
 mod console;
 mod failure;
+mod identity;
+mod options;
+mod relay;
 mod socket;
 pub mod wire;
 
 pub use connection::{Caller, Connection};
 pub use console::{Console, Progress, UNWRITABLE};
 pub use failure::{Doing, Exit, Failure, Result};
-pub use socket::Socket;
+pub use identity::open_files;
+pub use options::parse_request;
+pub use socket::{Listener, Socket};

@@ -7,6 +7,7 @@
 
 mod agent;
 mod http;
+mod slots;
 mod socket;
 mod systemd;
 mod vsi;
@@ -24,9 +25,7 @@ use forebay_client::Socket;
 use forebay_cluster::Cluster;
 use forebay_config::Config;
 use forebay_engine::upkeep::give_way;
-use forebay_service::{
-    Doing, DumpScheduler, Failure, Host, Result, Service, Unbound, describe, spawn,
-};
+use forebay_service::{Doing, DumpScheduler, Host, Result, Service, Unbound, describe, spawn};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGTERM},
@@ -43,13 +42,8 @@ const BIND_INTERVAL: Duration = Duration::from_millis(250);
 /// `unbound` is for every address that cannot be bound at the start: a stream's, HTTP's or VSI-S's.
 pub fn serve(config_path: &Path, config: &Config, unbound: Unbound) -> Result<()> {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM]).doing("cannot catch signals")?;
-    let socket = Socket::beside(config_path);
-    if socket.connect()?.is_some() {
-        return Err(Failure::new(format_args!(
-            "the pool is in use by the server at {}",
-            socket.path().display()
-        )));
-    }
+    let socket = Socket::beside(config_path, &config.pool.devices);
+    socket.require_no_server()?;
     let cluster = config.cluster.as_ref().map(|table| Cluster::new(table, config_path));
     let cluster = cluster.transpose()?.map(Arc::new);
     raise_descriptor_limit();

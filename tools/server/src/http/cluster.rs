@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     body::Body,
     extract::{Path, Query, rejection::QueryRejection},
     http::StatusCode,
@@ -15,6 +15,7 @@ use forebay_service::{Doing, Failure, Result};
 use serde_json::json;
 
 use super::{
+    Connection,
     data::{self, Export, Terms},
     problem::{Problem, Reply},
     routes::{Api, Name, Shared, blocking, read_json},
@@ -34,12 +35,12 @@ pub fn router() -> Router<Arc<Api>> {
         .route("/v1/cluster/holds/{name}", get(held).delete(release))
         .route(
             "/v1/cluster/holds/{name}/data",
-            get(async |api, name, terms| export(api, name, terms, true).await),
+            get(async |api, on, name, terms| export(api, on, name, terms, true).await),
         )
         .route("/v1/cluster/streams", post(place))
         .route(
             "/v1/cluster/streams/{name}/data",
-            get(async |api, name, terms| export(api, name, terms, false).await),
+            get(async |api, on, name, terms| export(api, on, name, terms, false).await),
         )
         .route("/v1/cluster/nodes/{name}", delete(remove_node))
 }
@@ -96,12 +97,13 @@ fn header(lacking: &[Lack]) -> String {
 /// Streams a merged export. `name` is a hold's name if `is_hold`, and otherwise a stream's.
 async fn export(
     api: Shared,
+    Extension(connection): Extension<Connection>,
     name: Name,
     terms: Result<Query<Terms>, QueryRejection>,
     is_hold: bool,
 ) -> Reply<Response> {
     let (Path(name), Query(terms)) = (name?, terms?);
-    let permit = data::take_permit(&api.exports, data::EXPORTS_MAX)?;
+    let slot = data::take_slot(&api.exports, connection)?;
     let (mut selection, follows) = terms.select(&name)?;
     if is_hold && std::mem::replace(&mut selection.hold, selection.stream.take()).is_some() {
         return Err(Problem::bad("the path names the hold; leave `hold` out"));
@@ -116,5 +118,5 @@ async fn export(
         let (known, exported) = (merge.lacking().len(), merge.run(console)?);
         merge.lacking().get(known).map_or(Ok(exported), |lack| Err(Failure::new(lack)))
     });
-    Ok(export.doing("cannot start the export")?.respond(head, HEAD_DELAY_MAX, None, permit).await)
+    Ok(export.doing("cannot start the export")?.respond(head, HEAD_DELAY_MAX, None, slot).await)
 }

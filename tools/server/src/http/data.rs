@@ -14,6 +14,7 @@ use std::{
 };
 
 use axum::{
+    Extension,
     body::{Body, Bytes},
     extract::{Path, Query, rejection::QueryRejection},
     http::{HeaderMap, StatusCode, header, response::Builder},
@@ -26,16 +27,14 @@ use forebay_service::{
 use futures_util::stream;
 use rustix::net::{RecvFlags, recv};
 use serde::Deserialize;
-use tokio::{
-    io::AsyncReadExt,
-    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
-    time::timeout,
-};
+use tokio::{io::AsyncReadExt, sync::oneshot, time::timeout};
 
 use super::{
+    Connection,
     problem::{Problem, Reply},
     routes::{Name, Shared, ask},
 };
+use crate::slots::{Slot, Slots};
 
 pub const EXPORTS_MAX: usize = 16;
 const PIECE_BYTES: usize = 256 << 10;
@@ -131,25 +130,25 @@ impl Export {
         head: Builder,
         delay_max: Duration,
         range: Option<(Range<u64>, Vec<Gap>)>,
-        permit: OwnedSemaphorePermit,
+        slot: Arc<Slot>,
     ) -> Response {
         let _ = timeout(delay_max, self.socket.readable()).await;
         let (wanted, told) = range.unwrap_or_else(|| (0..u64::MAX, self.gaps()));
         let shown = serde_json::to_string(&told[..told.len().min(GAPS_SHOWN)])
             .expect("gaps are plain data");
         let head = head.header("forebay-gap-count", told.len()).header("forebay-gaps", shown);
-        let sending = Sending { export: self, wanted, read: 0, told, _permit: permit };
+        let sending = Sending { export: self, wanted, read: 0, told, slot };
         head.body(Body::from_stream(stream::try_unfold(sending, Sending::next)))
             .expect("its head is sound")
     }
 }
 
-/// Takes one of `count` export permits, or fails with status 429.
-pub fn take_permit(permits: &Arc<Semaphore>, count: usize) -> Reply<OwnedSemaphorePermit> {
-    permits.clone().try_acquire_owned().map_err(|_| {
+/// Takes a slot for an export on `connection`, or fails with status 429.
+pub fn take_slot(slots: &Slots, connection: Connection) -> Reply<Arc<Slot>> {
+    slots.take(move || connection.cut_off()).ok_or_else(|| {
         Problem::new(
             StatusCode::TOO_MANY_REQUESTS,
-            format_args!("{count} exports are under way; try again"),
+            format_args!("{} exports are under way; try again", slots.limit()),
         )
     })
 }
@@ -171,7 +170,8 @@ struct Sending {
     read: u64,
     /// The gaps that the response's headers listed.
     told: Vec<Gap>,
-    _permit: OwnedSemaphorePermit,
+    /// It counts as stuck from when a piece is handed over until the connection wants the next.
+    slot: Arc<Slot>,
 }
 
 impl Sending {
@@ -179,6 +179,7 @@ impl Sending {
     /// end, so that the client cannot take the body for complete. In a range such a gap would shift the
     /// bytes, so it breaks the connection at once.
     async fn next(mut self) -> io::Result<Option<(Bytes, Self)>> {
+        self.slot.set_stuck(false);
         let is_range = self.wanted.end != u64::MAX;
         while self.read < self.wanted.end {
             let mut piece = Vec::with_capacity(PIECE_BYTES);
@@ -200,6 +201,7 @@ impl Sending {
             let [from, to] = [self.wanted.start, self.wanted.end]
                 .map(|edge| edge.saturating_sub(start).min(len) as usize);
             if from < to {
+                self.slot.set_stuck(true);
                 return Ok(Some((Bytes::from(piece).slice(from..to), self)));
             }
         }
@@ -221,12 +223,13 @@ fn range(headers: &HeaderMap) -> Option<[Option<u64>; 2]> {
 /// `GET /v1/streams/NAME/data`.
 pub async fn export(
     api: Shared,
+    Extension(connection): Extension<Connection>,
     name: Name,
     terms: Result<Query<Terms>, QueryRejection>,
     headers: HeaderMap,
 ) -> Reply<Response> {
     let (Path(name), Query(terms)) = (name?, terms?);
-    let permit = take_permit(&api.exports, EXPORTS_MAX)?;
+    let slot = take_slot(&api.exports, connection)?;
     let (selection, follows) = terms.select(&name)?;
     // A range is honoured only if the selection's start is fixed. Otherwise the same offset would mean
     // other bytes in the next request.
@@ -261,10 +264,7 @@ pub async fn export(
         part = Some((wanted, gaps));
     }
     let export = Export::start(move |console| forebay_service::export(reader, follows, console));
-    Ok(export
-        .doing("cannot start the export")?
-        .respond(response, HEAD_DELAY_MAX, part, permit)
-        .await)
+    Ok(export.doing("cannot start the export")?.respond(response, HEAD_DELAY_MAX, part, slot).await)
 }
 
 /// Runs a whole export and discards its bytes, to learn its exact size and its gaps.

@@ -25,7 +25,10 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use rustix::net::sockopt::{set_socket_keepalive, set_tcp_user_timeout};
+use rustix::net::{
+    Shutdown, shutdown,
+    sockopt::{set_socket_keepalive, set_tcp_user_timeout},
+};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     sync::Semaphore,
@@ -42,6 +45,7 @@ const CONNECTIONS_MAX: usize = 512;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// A client that takes nothing for this long is cut off.
 const SEND_TIMEOUT: Duration = Duration::from_secs(60);
+/// The request line and the headers, with the empty line that ends them.
 const HEAD_BYTES_MAX: usize = 256 << 10;
 
 /// The socket that a request came on.
@@ -53,6 +57,11 @@ impl Connection {
     /// detect a client that has died.
     fn lift_send_timeout(&self) {
         let _ = set_tcp_user_timeout(&self.0, 0).and_then(|()| set_socket_keepalive(&self.0, true));
+    }
+
+    /// Ends the connection in the middle of its response.
+    fn cut_off(&self) {
+        let _ = shutdown(&self.0, Shutdown::Both);
     }
 }
 
@@ -125,6 +134,8 @@ async fn serve(
 ) {
     let service = TowerToHyperService::new(Extension(connection).layer(router));
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(HEAD_BYTES_MAX);
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
+    // The buffer's size alone is no exact limit, since one read can go beyond it.
+    builder.max_buf_size(HEAD_BYTES_MAX).max_header_size(HEAD_BYTES_MAX);
     let _ = builder.serve_connection(TokioIo::new(socket), service).await;
 }

@@ -12,19 +12,18 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{MethodFilter, MethodRouter, get, on},
 };
-use forebay_cluster::{HoldSpec, POOL_HEADER};
+use forebay_cluster::{HoldSpec, NODE_HEADER, POOL_HEADER};
 use forebay_config::Http;
 use forebay_engine::{ErrorKind, Selection};
 use forebay_service::{Doing, Result, Service, export_timed};
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::sync::Semaphore;
 
 use super::{
     Connection, access, data,
     problem::{Problem, Reply},
     routes::{blocking, read_json},
 };
-use crate::agent::Agent;
+use crate::{agent::Agent, slots::Slots};
 
 /// The most feeds that a node sends at once. A cluster export of a hold takes one feed for each stream.
 const FEEDS_MAX: usize = 256;
@@ -32,7 +31,7 @@ const FEEDS_MAX: usize = 256;
 struct Node {
     service: Arc<Service>,
     agent: Arc<Agent>,
-    feeds: Arc<Semaphore>,
+    feeds: Slots,
 }
 
 pub fn router(service: Arc<Service>, agent: Arc<Agent>, config: &Http) -> Router {
@@ -41,7 +40,7 @@ pub fn router(service: Arc<Service>, agent: Arc<Agent>, config: &Http) -> Router
     config
         .control_tokens
         .extend(service.config().cluster.as_ref().and_then(|all| all.token.clone()));
-    let node = Arc::new(Node { service, agent, feeds: Arc::new(Semaphore::new(FEEDS_MAX)) });
+    let node = Arc::new(Node { service, agent, feeds: Slots::new(FEEDS_MAX) });
     let (reads, writes) = (MethodFilter::GET, MethodFilter::POST);
     Router::new()
         .route(
@@ -87,9 +86,13 @@ where
     })
 }
 
-/// Refuses a request that was meant for another pool, as when an address has passed to another node.
+/// Refuses a request that was meant for another pool, node or cluster, as when an address has passed to
+/// another node.
 async fn check_pool(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
-    match request.headers().get(POOL_HEADER).is_some_and(|pool| *pool == node.agent.pool_id()) {
+    let (headers, agent) = (request.headers(), &node.agent);
+    let is_meant = headers.get(POOL_HEADER).is_some_and(|pool| *pool == agent.pool_id())
+        && headers.get(NODE_HEADER).is_none_or(|label| *label == agent.label());
+    match is_meant {
         true => next.run(request).await,
         false => {
             Problem::new(StatusCode::MISDIRECTED_REQUEST, "another node answers at its address")
@@ -104,13 +107,13 @@ async fn feed(
     body: Body,
 ) -> Reply<Response> {
     let (selection, follows): (Selection, bool) = read_json(body).await?;
-    let permit = data::take_permit(&node.feeds, FEEDS_MAX)?;
+    let slot = data::take_slot(&node.feeds, connection.clone())?;
     let reader = blocking(move || Ok(node.service.select(selection, follows)?)).await?;
     // The merge reads nothing from this node for as long as other nodes have earlier elements.
     connection.lift_send_timeout();
     let export = data::Export::start(move |console| export_timed(reader, follows, console));
     Ok(export
         .doing("cannot start the export")?
-        .respond(Response::builder(), Duration::ZERO, None, permit)
+        .respond(Response::builder(), Duration::ZERO, None, slot)
         .await)
 }

@@ -17,13 +17,13 @@ use forebay_engine::HoldStatus;
 use forebay_service::{Dump, DumpDirectory, HoldRequest, Result, Service};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
-use tokio::{sync::Semaphore, task::spawn_blocking, time::timeout};
+use tokio::{task::spawn_blocking, time::timeout};
 
 use super::{
     access, data, metrics,
     problem::{Problem, Reply},
 };
-use crate::agent::Agent;
+use crate::{agent::Agent, slots::Slots};
 
 const JSON_BYTES_MAX: usize = 1 << 20;
 const ELEMENT_BYTES_MAX: usize = 4 << 20;
@@ -33,7 +33,7 @@ const POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 
 /// The state that every handler shares.
 pub struct Api {
     service: Arc<Service>,
-    pub exports: Arc<Semaphore>,
+    pub exports: Slots,
     pub cluster: Option<Arc<Cluster>>,
     agent: Option<Arc<Agent>>,
 }
@@ -85,7 +85,7 @@ pub fn router(
             service,
             cluster,
             agent,
-            exports: Arc::new(Semaphore::new(data::EXPORTS_MAX)),
+            exports: Slots::new(data::EXPORTS_MAX),
         }))
 }
 
