@@ -2,6 +2,7 @@
 
 use std::{fs, os::unix::fs::symlink, path::Path};
 
+use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::{
@@ -9,7 +10,7 @@ use crate::{
     support::{
         frames::SMALL,
         path_from_env,
-        site::{FOREBAY, Site},
+        site::{FOREBAY, Site, eventually, signal},
     },
 };
 
@@ -75,6 +76,17 @@ fn a_command_leaves_the_server_of_another_pool_alone() {
 fn a_command_leaves_the_released_server_of_another_pool_alone() {
     let Some(release) = path_from_env("FOREBAY_RELEASE_BINARY") else { return };
     commands_leave_another_pools_server_alone(&release);
+}
+
+#[test]
+fn a_server_does_not_take_the_streams_of_a_config_that_now_names_another_pool() {
+    let site = site();
+    let (other, server) = (copy_pool(&site, "a"), site.serve());
+    fs::write(site.path("forebay.toml"), other).unwrap();
+    site.add_stream("theirs", "raw", "udp://127.0.0.1:0", "");
+    signal(&server.child, Signal::HUP);
+    eventually("the reload is refused", || server.log().contains("another pool takes a restart"));
+    assert!(!server.log().contains("theirs"), "{}", server.log());
 }
 
 #[test]

@@ -68,20 +68,32 @@ pub(crate) fn has_pool(
     devices: &[PathBuf],
     reconnect: impl FnOnce() -> Result<Option<Connection>>,
 ) -> Result<bool> {
-    let knows_files = server.open_files().is_some();
-    let open = server.open_files().unwrap_or_default().to_vec();
+    names_pool(devices, server.open_files(), || {
+        let Some(second) = reconnect()? else { return Ok(Vec::new()) };
+        let Answer::Status { devices } = second.look_up(&"Status")?;
+        let opened = devices.into_iter().filter(|device| !device.driver.is_empty());
+        Ok(opened.map(|device| device.path).collect())
+    })
+}
+
+/// Whether a config with these `devices` names the pool of a server. That server has the files in
+/// `open`, if they are known, and `members` gives the names by which it opened its devices.
+pub fn names_pool(
+    devices: &[PathBuf],
+    open: Option<&[FileId]>,
+    members: impl FnOnce() -> Result<Vec<PathBuf>>,
+) -> Result<bool> {
+    let (knows_files, open) = (open.is_some(), open.unwrap_or_default().to_vec());
     if knows_files && any(devices, move |path| file_id(path).is_some_and(|id| open.contains(&id))) {
         return Ok(true);
     }
     // Only a name is left of an NVMe namespace, of a file that was deleted, and of a disk that has
     // come back under another number.
-    let Some(second) = reconnect()? else { return Ok(false) };
-    let Answer::Status { devices: mut members } = second.look_up(&"Status")?;
-    members.retain(|member| !member.driver.is_empty());
+    let members = members()?;
     Ok(any(devices, move |path| {
         // A file that the server does not have open has only taken a member's name.
         let is_other_file = path.is_file() && (knows_files || is_unlocked(path));
-        !is_other_file && members.iter().any(|member| Address::is_same(&member.path, path))
+        !is_other_file && members.iter().any(|member| Address::is_same(member, path))
     }))
 }
 

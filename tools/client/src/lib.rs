@@ -18,6 +18,6 @@ pub mod wire;
 pub use connection::{Caller, Connection};
 pub use console::{Console, Progress, UNWRITABLE};
 pub use failure::{Doing, Exit, Failure, Result};
-pub use identity::open_files;
+pub use identity::{names_pool, open_files};
 pub use options::parse_request;
 pub use socket::{Listener, Socket};

@@ -81,6 +81,7 @@ impl Service {
         let mut lineup = lock(&self.config.lineup);
         let config = self.host.config_file.load()?;
         require_no_restart(&self.config(), &config)?;
+        self.require_own_pool(&config)?;
         let accepted = self.accept(&lineup, config, Unbound::Refuse)?;
         self.apply(&mut lineup, accepted)?.into_lines()
     }
@@ -106,6 +107,7 @@ impl Service {
 
     /// The config in force with one more stream, given the file's config without it and with it.
     fn config_with(&self, name: &str, before: &Config, after: Config) -> Result<Config> {
+        self.require_own_pool(before)?;
         let mut config = Config::clone(&self.config());
         if (&before.pool.streams, &before.listens) != (&config.pool.streams, &config.listens) {
             return Err(Failure::new("its config has streams that it has not been told to reload"));

@@ -4,11 +4,12 @@
 
 use std::{sync::Mutex, time::Duration};
 
+use forebay_client::{names_pool, open_files, wire::FileId};
 use forebay_config::Config;
 use forebay_engine::{DeviceProfile, Plan, Pool, PoolOptions, Status, StreamStatus, upkeep};
 use serde::Serialize;
 
-use crate::{Host, Result, reload::LiveConfig};
+use crate::{Failure, Host, Result, reload::LiveConfig};
 
 /// An open pool, its config and its host. Any number of threads may use it at once.
 pub struct Service {
@@ -60,6 +61,28 @@ impl Service {
     /// The performance profile that is stored on each device.
     pub fn profiles(&self) -> Result<Vec<DeviceProfile>> {
         Ok(self.pool.profiles()?)
+    }
+
+    /// The files and disks that this process has open, by which a command recognises its pool.
+    pub fn open_files(&self) -> Result<Option<Vec<FileId>>> {
+        Ok(open_files(self.profiles()?.iter().map(|member| member.path.as_ref())))
+    }
+
+    /// Fails if the config file has been given the devices of another pool, whose streams are then not
+    /// this pool's to run.
+    pub(crate) fn require_own_pool(&self, config: &Config) -> Result<()> {
+        let devices = &config.pool.devices;
+        let members = || {
+            let opened = self.status()?.devices.into_iter().filter(|each| !each.driver.is_empty());
+            Ok(opened.map(|each| each.path.into()).collect())
+        };
+        // A pool that was opened by other means, as on simulated disks, may have a config with none.
+        match devices.is_empty() || names_pool(devices, self.open_files()?.as_deref(), members)? {
+            true => Ok(()),
+            false => Err(Failure::usage(
+                "the config names none of the server's devices; another pool takes a restart",
+            )),
+        }
     }
 
     /// What each device's ring contains, for the web page to draw.

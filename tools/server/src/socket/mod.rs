@@ -5,7 +5,7 @@ mod remote;
 use std::{os::unix::net::UnixListener, sync::Arc, thread, time::Duration};
 
 use forebay_client::{
-    open_files, parse_request,
+    parse_request,
     wire::{self, Hello, Offer},
 };
 use forebay_engine::upkeep::give_way;
@@ -92,8 +92,7 @@ fn receive_request(remote: &mut Remote, service: &Service) -> Result<Value> {
             offer.protocols
         ))
     })?;
-    let members = service.profiles()?;
-    let open = open_files(members.iter().map(|member| member.path.as_ref()));
+    let open = service.open_files()?;
     remote.send(&Event::Hello(Hello { protocol, release: wire::RELEASE.into(), open }))?;
     remote.receive()
 }
