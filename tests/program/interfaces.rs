@@ -154,3 +154,38 @@ fn a_packet_ring_is_kept_through_a_change_of_its_stream_and_its_mode() {
     server.stop();
     assert_eq!(received().iter().sum::<u64>(), sent);
 }
+
+#[test]
+fn a_stream_changes_how_it_listens_on_its_port_and_takes_each_datagram_once() {
+    if !in_own_network("ip link set lo up") {
+        return;
+    }
+    let (site, wire) = (Site::new(), Wire::new(1500, 1));
+    ip("route add 239.0.0.0/8 dev near");
+    wire.far(|| ip("route add 239.0.0.0/8 dev far"));
+    let (server, pool) = (site.serve(), fs::read_to_string(site.path("forebay.toml")).unwrap());
+    let listen_on = |endpoint: &str| {
+        fs::write(site.path("forebay.toml"), &pool).unwrap();
+        site.add_stream("s", "raw", endpoint, "");
+        site.run("reload").exits(0).says(endpoint);
+    };
+    let mut sent = 0u8;
+    for (endpoint, host) in [
+        (format!("udp://{NEAR}:2630"), NEAR),
+        (format!("xdp://{NEAR}:2630?interface=near"), NEAR),
+        (format!("udp://{NEAR}:2630"), NEAR),
+        ("udp://239.1.2.3:2630".into(), "239.1.2.3"),
+        ("udp://239.1.2.3:2630?interface=near".into(), "239.1.2.3"),
+        ("udp://239.1.2.3:2630?interface=lo".into(), ""),
+        ("udp://239.1.2.3:2630?interface=near".into(), "239.1.2.3"),
+    ] {
+        listen_on(&endpoint);
+        if let Ok(to) = format!("{host}:2630").parse() {
+            wire.udp(to).send(&[sent]).unwrap();
+            sent += 1;
+            site.await_received("s", sent.into());
+        }
+    }
+    server.stop();
+    assert_eq!(site.ok("export s"), Vec::from_iter(0..sent));
+}
