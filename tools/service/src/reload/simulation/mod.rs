@@ -180,6 +180,13 @@ impl World {
         let closed = (0..ADDRESSES).filter(|&address| next.owner(address).is_none());
         closed.for_each(|address| lock(&self.traffic).hang_up(address));
         self.count(if self.has_crashed() { "crash in a reload" } else { "accepted" }, 1);
+        if reloaded.is_ok() && !self.has_crashed() {
+            // The answer says that the dismissed streams are durable, so the power may fail at once.
+            lock(&self.traffic).acknowledge(|name| !next.listeners.contains_key(name));
+            if self.rng.u8(..8) == 0 {
+                self.simulation.crash_after(0, Crash::PowerCut);
+            }
+        }
         // After a crash the operator may put the old config back, and that must start too.
         if !self.has_crashed() || self.rng.bool() {
             self.running = next;
@@ -277,7 +284,7 @@ impl World {
             pool.release(name).map_err(said)?;
         }
         if !self.has_crashed() {
-            let frames = lock(&self.traffic).acknowledge();
+            let frames = lock(&self.traffic).acknowledge(|_| true);
             self.count("frame acknowledged", frames);
         }
         Ok(())

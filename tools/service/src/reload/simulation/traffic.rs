@@ -98,19 +98,19 @@ impl Traffic {
         self.connections[address] = None;
     }
 
-    /// Notes that everything sent so far is durable.
-    pub fn acknowledge(&mut self) -> usize {
-        self.change(Fate::Sent, Fate::Acknowledged)
+    /// Notes that all that has been sent to some streams is durable. Returns how many frames that adds.
+    pub fn acknowledge(&mut self, is_durable: impl Fn(&str) -> bool) -> usize {
+        let frames = self.unacknowledged().filter(|it| it.streams.into_iter().all(&is_durable));
+        frames.map(|frame| frame.fate = Fate::Acknowledged).count()
     }
 
     pub fn crash(&mut self) {
-        self.change(Fate::Sent, Fate::Doubtful);
+        self.unacknowledged().for_each(|frame| frame.fate = Fate::Doubtful);
         self.connections.fill_with(|| None);
     }
 
-    fn change(&mut self, from: Fate, to: Fate) -> usize {
-        let frames = self.frames.iter_mut().flatten().filter(|frame| frame.fate == from);
-        frames.map(|frame| frame.fate = to).count()
+    fn unacknowledged(&mut self) -> impl Iterator<Item = &mut Frame> {
+        self.frames.iter_mut().flatten().filter(|frame| frame.fate == Fate::Sent)
     }
 
     /// Checks the streams' elements against what was sent. Returns the first frame that is lacking.
