@@ -17,21 +17,27 @@ enum Fate {
     /// It must be stored, unless the machine crashes first.
     Sent,
     Acknowledged,
-    /// A crash may have taken it.
+    /// A crash may have taken it, or it is not due yet.
     Doubtful,
 }
 
+#[derive(Clone, Copy)]
 struct Frame {
     address: usize,
     /// The stream that must have it, or the two that had the address during a reload.
     streams: [&'static str; 2],
     fate: Fate,
+    /// Whether its follower's header came in two parts. A VDIF stream may wait for that header before it
+    /// takes the frame, which can then be in the address's stream of either time.
+    is_followed_late: bool,
 }
 
 /// A connection, and the number and the rest of a frame that has been sent in part.
 struct Connection {
     socket: TcpStream,
     unfinished: Option<(usize, Vec<u8>)>,
+    /// The frame before that one, if it is not due until the rest of that one's header is sent.
+    waiting: Option<usize>,
 }
 
 pub struct Traffic {
@@ -65,7 +71,8 @@ impl Traffic {
     /// Sends a whole datagram. Over TCP it finishes the last frame, and sends `bytes` of the next.
     pub fn send(&mut self, address: usize, streams: [&'static str; 2], bytes: usize) {
         let (number, to) = (self.frames.len(), self.addresses[address]);
-        let (mut whole, sent) = (frame(number), Frame { address, streams, fate: Fate::Sent });
+        let (mut whole, sent) =
+            (frame(number), Frame { address, streams, fate: Fate::Sent, is_followed_late: false });
         if !is_tcp(address) {
             self.udp.send_to(&whole, to).unwrap();
             return self.frames.push(Some(sent));
@@ -74,14 +81,21 @@ impl Traffic {
             let socket = TcpStream::connect(to).and_then(|it| it.set_nodelay(true).map(|()| it));
             // A frame that finds no listener counts as sent, and so as lost unless there has been a crash.
             let Ok(socket) = socket else { return self.frames.push(Some(sent)) };
-            self.connections[address] = Some(Connection { socket, unfinished: None });
+            self.connections[address] =
+                Some(Connection { socket, unfinished: None, waiting: None });
         }
         self.frames.push(None);
         let connection = self.connections[address].as_mut().unwrap();
+        if let Some(waiting) = connection.waiting.take() {
+            self.frames[waiting] = Some(Frame { is_followed_late: true, ..sent });
+        }
         let rest = whole.split_off(bytes % FRAME_BYTES);
+        let is_followed_late = (1..NUMBER.start).contains(&whole.len());
         if let Some((last, rest)) = connection.unfinished.replace((number, rest)) {
             whole.splice(..0, rest);
-            self.frames[last] = Some(sent);
+            let fate = if is_followed_late { Fate::Doubtful } else { Fate::Sent };
+            self.frames[last] = Some(Frame { fate, is_followed_late, ..sent });
+            connection.waiting = is_followed_late.then_some(last);
         }
         let _ = connection.socket.write_all(&whole);
     }
@@ -123,7 +137,7 @@ impl Traffic {
                 let sent = self.frames.get(number).and_then(Option::as_ref);
                 let sent = sent.filter(|_| *element == frame(number));
                 let sent = sent.ok_or(format!("{name} has a frame that was never sent"))?;
-                if !sent.streams.contains(&name.as_str()) {
+                if !(sent.is_followed_late || sent.streams.contains(&name.as_str())) {
                     return Err(format!("frame {number} is in {name}, not {:?}", sent.streams));
                 }
                 if !found.insert(number) || latest[sent.address].replace(number) > Some(number) {
