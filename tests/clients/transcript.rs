@@ -95,6 +95,8 @@ pub const COMMANDS: &[&str] = &[
     "device replace disk1.img new.img",
     "device remove spare.img",
     "stream remove log",
+    "device replace disk2.img newer.img --accept-loss",
+    "device remove disk3.img --force",
 ];
 
 /// The pool and the input files that [`COMMANDS`] need. The frames are more than the ring keeps.

@@ -58,6 +58,11 @@ impl Connection {
         }
     }
 
+    /// The protocol that was agreed on. A server of protocol 0 has only the requests of release 0.1.0.
+    pub fn protocol(&self) -> u32 {
+        self.hello.protocol
+    }
+
     /// The files that the server has open, if it has said.
     pub(crate) fn open_files(&self) -> Option<&[FileId]> {
         self.hello.open.as_deref()

@@ -263,7 +263,10 @@ impl Changes {
             change_devices(site.path(), |_| {}).map_err(unchanged)?;
         }
         let Some(new) = unlisted else { return Ok(()) };
-        site.ask::<()>(Request::PrepareDevice(new.clone()))?;
+        // A server of protocol 0 lacks this request, and checks the device only when it is added.
+        if site.socket().connect()?.is_none_or(|server| server.protocol() > 0) {
+            site.ask::<()>(Request::PrepareDevice(new.clone()))?;
+        }
         let name = new.path.strip_prefix(site.folder()).unwrap_or(&new.path).display().to_string();
         let list = |devices: &mut Vec<String>| {
             if !devices.iter().any(|other| means(site, other, &new.path)) {
