@@ -18,7 +18,7 @@ pub struct Mischief {
     victims_max: usize,
     victims: Vec<usize>,
     /// This disk never leaves. Two sets that were each written without the other cannot be opened.
-    anchor: usize,
+    pub anchor: usize,
     is_dead: Vec<bool>,
     is_missing: Vec<bool>,
     has_failed: Vec<bool>,
@@ -35,6 +35,21 @@ impl Mischief {
             is_missing: vec![false; disks],
             has_failed: vec![false; disks],
         }
+    }
+
+    pub fn add_disk(&mut self) {
+        [&mut self.is_dead, &mut self.is_missing, &mut self.has_failed]
+            .into_iter()
+            .for_each(|flags| flags.push(false));
+    }
+
+    pub fn forget(&mut self, disk: usize) {
+        self.victims.retain(|&victim| victim != disk);
+        (self.is_dead[disk], self.is_missing[disk]) = (false, false);
+    }
+
+    pub fn is_away(&self, disk: usize) -> bool {
+        self.is_dead[disk] || self.is_missing[disk] || self.has_failed[disk]
     }
 }
 
@@ -87,7 +102,8 @@ impl World {
     fn stall_any(&mut self) {
         let has_parity = self.streams.iter().any(|stream| stream.parity > 0);
         let most = if has_parity || self.rng.bool() { SHORT_STALL_MILLIS } else { 3000 };
-        let (disk, millis) = (self.rng.usize(..self.machine.disks.len()), self.rng.u64(1..=most));
+        let members = self.changes.members();
+        let (disk, millis) = (members[self.rng.usize(..members.len())], self.rng.u64(1..=most));
         self.stall(disk, millis);
     }
 
@@ -101,7 +117,7 @@ impl World {
         self.machine.record().returned_in[disk] = Some(self.life.number);
     }
 
-    fn set_dead(&mut self, disk: usize, is_dead: bool) {
+    pub fn set_dead(&mut self, disk: usize, is_dead: bool) {
         self.trace(format_args!("disk {disk} is dead: {is_dead}"));
         self.machine.record().harm(disk);
         (self.mischief.is_dead[disk], self.life.lacks_disk) = (is_dead, true);
@@ -112,15 +128,16 @@ impl World {
 
     /// Chooses the victims of a new life, and which of them are there.
     pub fn disks_at_start_up(&mut self) -> Vec<Disk> {
-        let count = self.machine.disks.len();
+        let (members, may_miss) = (self.changes.members(), self.changes.may_miss_disks());
         if self.life.number == 1 || self.rng.u8(..4) == 0 {
             self.machine.disks.iter().for_each(Disk::cancel_faults);
-            self.mischief.victims = self.rng.choose_multiple(0..count, self.mischief.victims_max);
+            self.mischief.victims =
+                self.rng.choose_multiple(members.iter().copied(), self.mischief.victims_max);
         }
-        for disk in 0..count {
+        for disk in self.changes.listed() {
             let Mischief { victims, anchor, is_dead, is_missing, .. } = &mut self.mischief;
             let was_away = is_dead[disk] || is_missing[disk];
-            let may_leave = victims.contains(&disk) && disk != *anchor;
+            let may_leave = victims.contains(&disk) && disk != *anchor && may_miss;
             let is_away = may_leave && self.rng.u8(..if was_away { 2 } else { 4 }) == 0;
             (is_dead[disk], is_missing[disk]) = (false, is_away);
             self.machine.disks[disk].set_dead(false);
@@ -133,13 +150,17 @@ impl World {
         }
         self.mischief.has_failed.fill(false);
         self.trace(format_args!("open, missing: {:?}", self.mischief.is_missing));
-        let present = (0..count).filter(|&disk| !self.mischief.is_missing[disk]);
+        let present =
+            self.changes.listed().into_iter().filter(|&disk| !self.mischief.is_missing[disk]);
         present.map(|disk| self.machine.disks[disk].clone()).collect()
     }
 
     pub fn see_devices(&mut self, status: &Status) {
+        self.see_members(status);
         for device in &status.devices {
-            let Some(disk) = device.number.map(usize::from) else { continue };
+            let Some(disk) = device.number.map(|number| self.changes.disk(number)) else {
+                continue;
+            };
             if device.state == DeviceState::Missing && !self.mischief.is_missing[disk] {
                 assert!(self.machine.record().harmed_in[disk] > 0, "{device:?} has gone");
                 self.tally.note("fault: disk unusable after bad writes", !self.life.lacks_disk);

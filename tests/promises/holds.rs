@@ -79,7 +79,7 @@ impl World {
 
     /// Whether any disk has been sound since `life`, and so must have what the state then said.
     pub fn is_state_safe(&self, life: u32) -> bool {
-        self.machine.record().harmed_since(life) < self.machine.disks.len()
+        self.machine.record().harmed_since(life) < self.changes.members_min
     }
 
     pub fn see_holds(&mut self, status: &Status) {

@@ -37,6 +37,31 @@ pub struct Blank {
     disks: Vec<Disk>,
     /// An idle copy, which answers what would be admitted.
     pub planner: Pool,
+    newcomer: Newcomer,
+}
+
+/// The kind of disk that is added to a pool.
+#[derive(Clone)]
+pub struct Newcomer {
+    bytes: u64,
+    model: Model,
+    /// How many writes it takes to add one to an idle pool. Most of them are the profile's.
+    pub writes: u64,
+}
+
+impl Newcomer {
+    /// Tries one on `pool`. It is no smaller than the others.
+    fn new(shape: &Shape, simulation: &Simulation, pool: &Pool, rng: &mut Rng) -> Self {
+        let bytes = OVERHEAD_BYTES + (shape.slots_min() + rng.u64(..8)) * CHUNK_BYTES;
+        // Profiling takes the same simulated time on any disk, so a fast one costs real time.
+        let model = match shape.is_slow {
+            true => shape.model(rng),
+            false => Model::flat(rng.u64(10..20) * 1_000_000),
+        };
+        let (disk, before) = (simulation.add_disk(bytes, model.clone()), simulation.writes());
+        simulation.add_device(pool, &disk, &simulation.new_device(&disk)).unwrap();
+        Self { bytes, model, writes: simulation.writes() - before }
+    }
 }
 
 impl Blank {
@@ -65,7 +90,10 @@ impl Blank {
         let (copy, copies) = simulation.fork(number, &disks);
         let mut options = PoolOptions::new(Vec::new());
         options.memory_bytes = Some(0);
-        Self { planner: copy.open(&copies, &options).unwrap(), shape, simulation, disks }
+        let (trial, tried) = simulation.fork(number, &disks);
+        let newcomer =
+            Newcomer::new(&shape, &trial, &trial.open(&tried, &options).unwrap(), &mut rng);
+        Self { planner: copy.open(&copies, &options).unwrap(), shape, simulation, disks, newcomer }
     }
 }
 
@@ -119,7 +147,12 @@ pub struct Record {
     pub returned_in: Vec<Option<u32>>,
     /// The lives of such returns that harm has followed.
     relapses: Vec<u32>,
+    /// Each disk that has left the pool, or may have, and in which life.
+    pub removals: Vec<(usize, u32)>,
+    pub has_miswritten: bool,
     pub chunks_written: u64,
+    /// The same for each disk.
+    pub chunks_on: Vec<u64>,
     pub tally: Tally,
 }
 
@@ -135,15 +168,21 @@ impl Record {
     }
 
     /// A stripe that began while a disk was away lacks a parity chunk, and may yet end on that
-    /// disk. So harm after a return is a second fault.
+    /// disk. So harm after a return is a second fault. A sound disk's removal loses nothing, but it
+    /// takes a chunk from stripes that are not held, and so counts beside any real fault.
     pub fn faults_since(&self, life: u32) -> usize {
-        self.harmed_since(life) + self.relapses.iter().filter(|&&own| own == life).count()
+        let faults =
+            self.harmed_since(life) + self.relapses.iter().filter(|&&own| own == life).count();
+        let was_sound = |&&(disk, own): &&(usize, u32)| own >= life && self.harmed_in[disk] < life;
+        faults + self.removals.iter().filter(was_sound).count() * usize::from(faults > 0)
     }
 
     /// Structures are told apart by the magic numbers in `docs/disk-format.md`.
     fn see_write(&mut self, disk: usize, bytes: &[u8], fault: Option<Fault>) {
         self.chunks_written += u64::from(bytes.starts_with(b"FOREBAYc"));
+        self.chunks_on[disk] += u64::from(bytes.starts_with(b"FOREBAYc"));
         let Some(fault) = fault else { return };
+        self.has_miswritten = true;
         self.harm(disk);
         let how = match fault {
             Fault::Drop => "fault: lost write",
@@ -165,7 +204,9 @@ impl Record {
 pub struct Machine {
     pub shape: Shape,
     pub simulation: Simulation,
+    /// Every disk that it has had, whether in the pool or not.
     pub disks: Vec<Disk>,
+    pub newcomer: Newcomer,
     record: Arc<Mutex<Record>>,
 }
 
@@ -173,17 +214,27 @@ impl Machine {
     pub fn new(blank: &Blank, rng: &mut Rng) -> Self {
         let (mut simulation, disks) = blank.simulation.fork(rng.u64(..), &blank.disks);
         simulation.lease_slots = [4, 6, 16, 1024][rng.usize(..4)];
-        let record = Record {
-            harmed_in: vec![0; disks.len()],
-            returned_in: vec![None; disks.len()],
-            ..Record::default()
-        };
-        let record = Arc::new(Mutex::new(record));
-        for (at, disk) in disks.iter().enumerate() {
-            let record = record.clone();
-            disk.watch(move |bytes, fault| record.lock().unwrap().see_write(at, bytes, fault));
-        }
-        Self { shape: blank.shape.clone(), simulation, disks, record }
+        let (shape, newcomer, record) =
+            (blank.shape.clone(), blank.newcomer.clone(), Arc::default());
+        let mut machine = Self { shape, simulation, disks: Vec::new(), newcomer, record };
+        disks.into_iter().for_each(|disk| machine.install(disk));
+        machine
+    }
+
+    fn install(&mut self, disk: Disk) {
+        let (at, record) = (self.disks.len(), self.record.clone());
+        disk.watch(move |bytes, fault| record.lock().unwrap().see_write(at, bytes, fault));
+        self.disks.push(disk);
+        let mut record = self.record();
+        record.harmed_in.push(0);
+        record.returned_in.push(None);
+        record.chunks_on.push(0);
+    }
+
+    /// Installs a blank disk, and returns its index.
+    pub fn install_newcomer(&mut self) -> usize {
+        self.install(self.simulation.add_disk(self.newcomer.bytes, self.newcomer.model.clone()));
+        self.disks.len() - 1
     }
 
     pub fn record(&self) -> MutexGuard<'_, Record> {

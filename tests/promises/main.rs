@@ -2,6 +2,7 @@
 //!
 //! `FOREBAY_SEEDS` lists seeds and ranges of them. One alone also prints each step. See `docs/testing.md`.
 
+mod changes;
 mod elements;
 mod faults;
 mod holds;

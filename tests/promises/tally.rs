@@ -46,6 +46,20 @@ const EXPECTED: &[&str] = &[
     "work: chunk repaired",
     "work: hold by query",
     "work: stream removed",
+    "device: added",
+    "device: removed",
+    "device: replaced",
+    "device: removed while away",
+    "device: removed by force",
+    "device: refused for the pool's needs",
+    "device: refused for a loss",
+    "device: rested",
+    "device: no chunk written while resting",
+    "device: crash while adding",
+    "device: crash while removing",
+    "device: addition given up after a crash",
+    "device: change finished after a crash",
+    "device: held element read after a removal with disks away",
 ];
 const TIMES_MIN: u64 = 3;
 

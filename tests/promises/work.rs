@@ -153,7 +153,10 @@ impl World {
         }
         match self.start_sender(at, self.streams[at].options.rate.unwrap()) {
             // Fewer disks may have no room for it, and holds may then take what it had.
-            Err(error) if error.kind() == ErrorKind::Invalid && self.unretained_until > 0 => {
+            Err(error)
+                if error.kind() == ErrorKind::Invalid
+                    && (self.unretained_until > 0 || self.changes.has_changed_pool()) =>
+            {
                 self.trace(format_args!("not admitted: {error}"));
                 self.unretained_until = i64::MAX;
             }

@@ -6,6 +6,7 @@ use fastrand::Rng;
 use forebay_engine::{Error, ErrorKind, Pool, PoolOptions, Result, Status, simulation::Crash};
 
 use crate::{
+    changes::Changes,
     faults::Mischief,
     machine::{Machine, Workshop},
     model::{Hold, Pledge, Standing},
@@ -24,6 +25,8 @@ pub struct Life {
     pub has_hung: bool,
     /// Whether a disk has been dead or missing.
     pub lacks_disk: bool,
+    /// Whether a disk has been told to rest.
+    pub has_rested: bool,
     pub has_dropped: bool,
     pub is_room_full: bool,
 }
@@ -32,6 +35,7 @@ pub struct World {
     pub rng: Rng,
     pub machine: Machine,
     pub mischief: Mischief,
+    pub changes: Changes,
     pub streams: Vec<Stream>,
     pub holds: Vec<Hold>,
     pub holds_made: usize,
@@ -57,6 +61,7 @@ impl World {
         Self {
             machine: Machine::new(&blank, &mut rng),
             mischief: Mischief::new(&blank.shape, &mut rng),
+            changes: Changes::new(&blank.shape, seed),
             rng,
             streams,
             holds: Vec::new(),
@@ -88,6 +93,7 @@ impl World {
         for _ in 0..self.rng.u8(1..=3) {
             self.start_up()?;
             self.start_reserved();
+            self.resume_change();
             for _ in 0..self.rng.u8(4..24) {
                 if self.has_crashed() {
                     break;
@@ -98,12 +104,17 @@ impl World {
             self.shut_down();
         }
         self.start_up()?;
+        self.resume_change();
         self.audit();
+        self.audit_removals();
         self.shut_down();
         Some(())
     }
 
     fn step(&mut self) {
+        if self.changes.is_due() {
+            return self.change_devices();
+        }
         let stream = self.rng.usize(..self.streams.len());
         match self.rng.u8(..100) {
             0..42 => self.send(stream),
@@ -176,6 +187,7 @@ impl World {
         let is_forgotten = says("there is no key") && !self.is_state_safe(1);
         is_too_wide
             || is_forgotten
+            || (lacks_room && (self.life.has_rested || self.changes.has_changed_pool()))
             || self.life.lacks_disk
                 && (lacks_room || (is_beyond_parity && error.kind() == ErrorKind::Io))
     }
