@@ -80,9 +80,14 @@ impl Hold {
     pub(super) fn pin(&mut self, ring: &mut Ring, id: SlotId) {
         ring.pin(id);
         let extent = &ring[id].extent;
-        self.bytes += u64::from(extent.payload_bytes);
-        self.record.owed_before = self.record.owed_before.max(extent.first_element);
-        self.extend_reach(extent.element_range());
+        self.take(extent, extent, extent.payload_bytes.into());
+    }
+
+    /// Counts pinned chunks, from `first` to `last`, that have `bytes` of payload.
+    pub(super) fn take(&mut self, first: &Extent, last: &Extent, bytes: u64) {
+        self.bytes += bytes;
+        self.record.owed_before = self.record.owed_before.max(last.first_element);
+        self.extend_reach(first.first_element..last.end_element());
     }
 
     /// Widens [`HoldRecord::reach`] to include `elements`.

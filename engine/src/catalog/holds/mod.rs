@@ -20,6 +20,7 @@ mod indexes;
 mod narrowing;
 mod pieces;
 mod register;
+mod restore;
 #[cfg(test)]
 mod tests;
 
@@ -31,6 +32,7 @@ pub(crate) use hold::Hold;
 pub(super) use indexes::to_consolidate;
 pub(crate) use narrowing::Findings;
 use register::Register;
+use restore::Chains;
 
 use super::{Ring, SlotId, Streams, ring::Hints};
 use crate::{
@@ -38,8 +40,12 @@ use crate::{
     layout::{Extent, HoldRecord, StreamId, Superblock},
     name::Name,
     notice::{Notice, Notices},
+    ranges::Ranges,
     time::{Span, Timestamp, Window},
 };
+
+/// At start-up, a hold whose window matches no more chunks than this visits each of them.
+const NARROW_CHUNKS: usize = 32;
 
 /// Every hold of the pool, and the limits on what they may keep.
 pub(crate) struct Holds {
@@ -261,26 +267,43 @@ impl Holds {
         streams: &Streams,
         durable_ends: &BTreeMap<StreamId, u64>,
     ) -> bool {
-        let names: Vec<_> = self.iter().map(|hold| hold.record.name.clone()).collect();
-        let (mut covered, mut has_cut) = (Vec::new(), false);
-        for name in &names {
-            let hold = &mut self.register[name];
-            let (stream, chunks) = (hold.record.stream, hold.chunks(ring, streams));
-            covered.push((stream, elements_of(ring, &chunks)));
-            for id in chunks {
-                if Some(&ring[id].extent.first_element) < durable_ends.get(&stream) {
-                    hold.pin(ring, id);
-                }
-            }
+        let mut has_cut = false;
+        for (&stream, &end) in durable_ends {
+            self.restore_durable(ring, streams, stream, end);
         }
         for (&stream, &end) in durable_ends {
             let later: Vec<_> = streams.contents(ring, stream).chunks_from(end, None).collect();
             later.into_iter().for_each(|id| has_cut |= self.apply(ring, streams, id, false));
         }
-        for (stream, elements) in covered {
-            self.keep_index(ring, streams, stream, elements);
+        for &stream in durable_ends.keys() {
+            let reaches: Ranges = self.of(stream).map(|hold| hold.record.reach.clone()).collect();
+            reaches
+                .0
+                .into_iter()
+                .for_each(|elements| self.keep_index(ring, streams, stream, elements));
         }
         has_cut
+    }
+
+    /// Pins a stream's chunks before the element `end` for each hold that covers them.
+    fn restore_durable(&mut self, ring: &mut Ring, streams: &Streams, stream: StreamId, end: u64) {
+        let names: Vec<_> = self.of(stream).map(|hold| hold.record.name.clone()).collect();
+        let mut chains: Option<Chains> = None;
+        for name in &names {
+            let (hold, contents) = (&mut self.register[name], streams.contents(ring, stream));
+            let is_durable = |id: &SlotId| ring[*id].extent.first_element < end;
+            // Visiting a few chunks costs less than searching every chain.
+            let few = NARROW_CHUNKS * chains.as_ref().map_or(1, Chains::len);
+            let mut chunks: Vec<_> = contents.matching(hold.record.window).take(few + 1).collect();
+            if chunks.len() > few {
+                let new = || Chains::new(ring, contents.chunks().take_while(is_durable));
+                chains.get_or_insert_with(new).count(ring, hold);
+            } else {
+                chunks.retain(|id| is_durable(id) && hold.covers(&ring[*id].extent));
+                chunks.into_iter().for_each(|id| hold.pin(ring, id));
+            }
+        }
+        chains.into_iter().for_each(|chains| chains.pin(ring));
     }
 
     /// Makes a stream's holds forget its elements from `end_element` on. A crash cut those off, and their

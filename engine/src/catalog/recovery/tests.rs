@@ -142,6 +142,51 @@ fn a_hold_keeps_its_durable_chunks_even_if_the_limit_has_since_fallen() {
     assert_eq!(stored(&catalog), [1, 2]);
 }
 
+/// The check compares every chunk's pins, and every hold's bytes, with what `Hold::covers` says.
+#[test]
+fn holds_of_any_width_get_their_pins_back_whatever_the_order_of_the_times() {
+    use crate::{
+        layout::{HoldRecord, Search},
+        time::{Span, Timestamp},
+    };
+
+    for seed in 0..200 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (disorder, skew) = ([0, 0, 3, 56][rng.usize(..4)], rng.bool().then(|| rng.i64(2..30)));
+        let extents = (0..56).map(|n| {
+            let at = 100 * (n as i64 + rng.i64(-disorder..=disorder));
+            let span = |at| Span { least: Timestamp(at), greatest: Timestamp(at + 99) };
+            let second = skew.filter(|_| rng.u8(..) > 20).map(|skew| span(at + 100 * skew));
+            Extent { times: [span(at)].into_iter().chain(second).collect(), ..chunk(n) }
+        });
+        let extents: Vec<_> = extents.collect();
+        let holds = (0..20).map(|number| {
+            let record = hold(&format!("h{number}"), rng.i64(-60..30)..rng.i64(30..120));
+            let search = rng.bool().then(|| Search {
+                searched: rng.u64(..600),
+                kept: (0..3).map(|_| rng.u64(..500)).map(|start| start..start + 35).collect(),
+                ..Search::new("thread=1", STREAM, &record.name, None)
+            });
+            HoldRecord {
+                cut_at: if rng.bool() { u64::MAX } else { rng.u64(..600) },
+                search,
+                ..record
+            }
+        });
+        let mut state = State { holds: holds.collect(), ..state() };
+        state.totals.durable_before = ChunkSeq(100);
+        let mut draft = crate::catalog::testing::draft(3, state);
+        for (n, &extent) in (0..).zip(&extents) {
+            let slot = Slot { device: DeviceId(n as u16 % 3), index: SlotIndex(n / 3) };
+            draft
+                .load_entry(slot, Entry { seq: ChunkSeq(u64::from(n) + 1), extent, leased: false });
+        }
+        let catalog = draft.finish(1000, false);
+        catalog.holds.check_invariants(&catalog.ring, &catalog.streams);
+        assert!(catalog.ring.held_slots() > 32, "seed {seed}");
+    }
+}
+
 #[test]
 fn a_scavenge_adopts_a_chunk_once_and_only_if_its_elements_are_not_stored() {
     let mut catalog = finish(draft(3, state(), &[0, 2].map(chunk)));

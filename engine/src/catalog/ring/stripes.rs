@@ -75,7 +75,11 @@ impl Ring {
 
     /// Adds a pin to a chunk. A stripe is held while any of its chunks has a pin.
     pub(in crate::catalog) fn pin(&mut self, id: SlotId) {
-        self.records[id.index()].holds += 1;
+        self.add_pins(id, 1);
+    }
+
+    pub(in crate::catalog) fn add_pins(&mut self, id: SlotId, pins: u32) {
+        self.records[id.index()].holds += pins;
         self.update_guard(id, &mut Hints::default());
     }
 
