@@ -1,6 +1,7 @@
 //! Devices: making a pool on them, sharing them, and getting data back when they are damaged.
 
 mod changes;
+mod late;
 
 use std::{
     fs::{self, File},

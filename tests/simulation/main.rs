@@ -16,6 +16,7 @@ mod queries;
 mod regressions;
 mod returns;
 mod rig;
+mod starts;
 mod state;
 #[path = "../support/mod.rs"]
 mod support;

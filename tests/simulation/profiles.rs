@@ -155,6 +155,35 @@ fn a_slot_that_turns_slow_is_retired_and_comes_back_once_the_rest_have_moved() {
 }
 
 #[test]
+fn a_slot_that_was_slow_only_while_the_disk_was_busy_is_given_back_and_a_bad_one_is_not() {
+    for (is_bad, is_restarted) in [(false, false), (false, true), (true, false)] {
+        let (plant, mut pool) = with_slow_slot(2);
+        let (start, mut next) = ((524 + 3 * 128) << 10, 0);
+        let mut run = |pool: &Pool, steps: u64, seconds: f64| {
+            for _ in 0..steps {
+                record(pool, "s", next..next + 120).unwrap();
+                plant.sleep(pool, seconds);
+                next += 120;
+            }
+            let device = pool.status().unwrap().devices.remove(0);
+            (device.slow_regions, device.capacity_bytes >> 17)
+        };
+        plant.disks[0].change(|model| model.remaps = vec![(start..start + (384 << 10), 200.0)]);
+        let (regions, slots) = run(&pool, 100, 1.0);
+        assert!(regions > 0 && slots < 40, "{regions} {slots}");
+        if !is_bad {
+            plant.disks[0].change(|model| model.remaps.clear());
+        }
+        if is_restarted {
+            drop(pool);
+            pool = plant.idle();
+        }
+        let (regions, slots) = run(&pool, 400, 2.0);
+        assert_eq!((regions == 0, slots == 40), (!is_bad, !is_bad), "{regions} {slots}");
+    }
+}
+
+#[test]
 fn a_power_cut_while_slots_move_loses_nothing_acknowledged() {
     for writes in (60..330).step_by(3) {
         let ((plant, pool), _replay) =

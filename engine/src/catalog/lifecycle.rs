@@ -42,11 +42,18 @@ impl Catalog {
             return;
         }
         let old = self.contents(extent.stream).chunks_from(extent.first_element, None).next();
-        let Some(old) =
-            old.filter(|&old| self.ring[old].extent.first_element == extent.first_element)
-        else {
-            return;
-        };
+        let old = old.filter(|&old| self.ring[old].extent.first_element == extent.first_element);
+        old.into_iter().for_each(|old| self.put_in_place_of(old, id, seq, extent));
+    }
+
+    /// Puts a data chunk in the free slot `id`. It has the first elements of the chunk in `old`, or the last.
+    pub(super) fn put_in_place_of(
+        &mut self,
+        old: SlotId,
+        id: SlotId,
+        seq: ChunkSeq,
+        extent: Extent,
+    ) {
         self.enter(id, seq, extent);
         self.ring.merge_stripes(id, old);
         let (old_seq, was) = (self.ring[old].seq, self.remove(old));
@@ -54,13 +61,11 @@ impl Catalog {
         self.ring.revoke(old);
         // An absent chunk may stand for several real ones. Keep it for those that are still to come.
         if let elements @ 1.. = was.elements.saturating_sub(extent.elements) {
-            let rest = Extent {
-                first_element: extent.end_element(),
-                first_byte: extent.end_byte(),
-                elements,
-                payload_bytes: was.payload_bytes.saturating_sub(extent.payload_bytes),
-                ..was
-            };
+            let payload_bytes = was.payload_bytes.saturating_sub(extent.payload_bytes);
+            let mut rest = Extent { elements, payload_bytes, ..was };
+            if was.first_element == extent.first_element {
+                (rest.first_element, rest.first_byte) = (extent.end_element(), extent.end_byte());
+            }
             self.enter(old, old_seq, rest);
             self.ring.merge_stripes(id, old);
         }

@@ -47,7 +47,7 @@ use watched::Watched;
 
 use crate::{
     error::Result,
-    layout::{Coding, HoldRecord, Member, Run, StateTotals, StreamId, Superblock},
+    layout::{Coding, HoldRecord, Lineage, Member, Run, StateTotals, StreamId, Superblock},
     name::Name,
     time::{Timestamp, Window},
 };
@@ -59,6 +59,7 @@ pub(crate) struct Catalog {
     holds: Watched<Holds>,
     members: MemberTable,
     totals: StateTotals,
+    lineage: Lineage,
     /// Whether something has happened that should be checkpointed at once, such as a loss.
     changed: bool,
     /// How many calls of `check_invariants` return at once before the next one checks a large catalog.
@@ -103,6 +104,15 @@ impl Catalog {
 
     pub fn totals_mut(&mut self) -> &mut StateTotals {
         &mut self.totals
+    }
+
+    /// The runs of the engine through which the pool has come.
+    pub fn lineage(&self) -> &Lineage {
+        &self.lineage
+    }
+
+    pub fn lineage_mut(&mut self) -> &mut Lineage {
+        &mut self.lineage
     }
 
     /// Searches one stream's chunks and pieces. A stream that does not exist has none.

@@ -6,7 +6,7 @@
 use super::Catalog;
 use crate::{
     device::{PAGE_BYTES, whole_pages},
-    layout::{Amendment, Base, BaseId, PoolId},
+    layout::{Amendment, Base, BaseId, Lineage, PoolId},
 };
 
 /// A new base is encoded once the amendments written since the last base total this many times its length.
@@ -28,10 +28,10 @@ impl Snapshot {
         Self { bytes: vec![0; state_bytes], amendment_offset: 0, len: 0, amended_bytes: 0 }
     }
 
-    /// The room that a copy of the state needs without any history. This visits every stream and hold.
+    /// The room that a copy of the state needs without any history or lineage. This visits every stream and hold.
     pub fn bytes_min(catalog: &Catalog) -> usize {
         let base = encode_base(catalog, PoolId(0), false, &mut []);
-        base + PAGE_BYTES + Amendment::bytes_min(catalog.members.as_slice())
+        base + PAGE_BYTES + Amendment::bytes_min(catalog.members.as_slice(), &Lineage::default())
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -45,30 +45,34 @@ impl Snapshot {
 
     /// Encodes the catalog as it is now, and returns whether that needed a new base.
     pub fn take(&mut self, catalog: &mut Catalog, pool: PoolId) -> bool {
+        catalog.lineage.reach(catalog.totals.generation);
         if self.amended_bytes < AMENDED_MAX * self.amendment_offset && self.amend(catalog, pool) {
             return false;
         }
-        let fits = [true, false].into_iter().any(|history| {
-            catalog.streams.begin_base(history);
-            catalog.holds.begin_base();
-            let len = encode_base(catalog, pool, history, &mut self.bytes);
-            (self.amendment_offset, self.amended_bytes) = (whole_pages(len), 0);
-            self.bytes.get_mut(len..self.amendment_offset).map(|rest| rest.fill(0)).is_some()
-                && self.amend(catalog, pool)
-        });
+        let fits =
+            [(true, true), (false, true), (false, false)].into_iter().any(|(history, lineage)| {
+                if !lineage {
+                    catalog.lineage = Lineage::default();
+                }
+                catalog.streams.begin_base(history);
+                catalog.holds.begin_base();
+                let len = encode_base(catalog, pool, history, &mut self.bytes);
+                (self.amendment_offset, self.amended_bytes) = (whole_pages(len), 0);
+                self.bytes.get_mut(len..self.amendment_offset).map(|rest| rest.fill(0)).is_some()
+                    && self.amend(catalog, pool)
+            });
         assert!(fits, "a stream or a hold is refused if the state has no room for it");
         true
     }
 
     /// Encodes an amendment to the present base. Returns false if the changes are not known, or do not fit.
     fn amend(&mut self, catalog: &Catalog, pool: PoolId) -> bool {
-        let Catalog { totals, members, streams, holds, .. } = catalog;
+        let Catalog { totals, members, lineage, streams, holds, .. } = catalog;
         let Some((streams, holds)) = streams.changes().zip(holds.changes()) else { return false };
         let len = Amendment::encode(
             pool,
             BaseId::of(&self.bytes),
-            totals,
-            members.as_slice(),
+            (totals, members.as_slice(), lineage),
             streams.map(|(id, stream)| (id, stream.map(|stream| &stream.record))),
             holds,
             &mut self.bytes[self.amendment_offset..],

@@ -11,6 +11,7 @@ mod inspect;
 mod nvme;
 mod pci;
 mod read_buffers;
+mod roll_call;
 #[cfg(feature = "simulation")]
 #[allow(missing_docs)]
 pub(crate) mod simulated;
@@ -32,6 +33,7 @@ pub(crate) use forebay_sys::{Action, Arena, Buf, Completion, Op, PAGE_BYTES};
 pub(crate) use inspect::{SIGNATURE_BYTES, is_blank, signature};
 pub use pci::{Function, Obstacle};
 pub(crate) use read_buffers::{Claim, ReadBuffer, ReadBufferPool};
+pub(crate) use roll_call::roll_call;
 
 use crate::{
     error::Result,
@@ -41,6 +43,9 @@ use crate::{
 
 /// The most operations that a queue is given at once.
 pub(crate) const QUEUE_DEPTH: usize = 32;
+
+/// A device that answers nothing for this long has hung.
+pub(crate) const HANG: Duration = Duration::from_secs(10);
 
 /// A killed process keeps its lock until the kernel has finished its last writes.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);

@@ -136,11 +136,12 @@ fn state(coding: Coding, encryptor: Option<Encryptor>) -> Vec<u8> {
     let other = StreamRecord::new(StreamId(2), name(), coding);
     let holds = [(0, &hold), (1, &hold)].into_iter();
     Base::encode(POOL, 1, [&stream, &other].into_iter(), holds, true, &mut base);
+    let mut lineage = crate::layout::Lineage::default();
+    lineage.begin_run(Default::default(), 1, &[]);
     Amendment::encode(
         POOL,
         BaseId::of(&base),
-        &Default::default(),
-        &[Member::default()],
+        (&Default::default(), &[Member::default()], &lineage),
         [(STREAM, Some(&stream)), (other.id, None)].into_iter(),
         [(0, None), (2, Some(&hold))].into_iter(),
         &mut amendment,

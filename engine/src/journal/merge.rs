@@ -21,7 +21,8 @@ impl Found {
         Self { block, records: records.into(), pages }
     }
 
-    fn end(&self) -> u64 {
+    /// The journal position after its last record.
+    pub fn end(&self) -> u64 {
         self.block.position + self.records.len() as u64
     }
 

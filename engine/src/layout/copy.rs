@@ -10,7 +10,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    HoldRecord, Member, PoolId, State, StateTotals, StreamId, StreamRecord, Undecodable,
+    HoldRecord, Lineage, Member, PoolId, State, StateTotals, StreamId, StreamRecord, Undecodable,
     codec::{self, fields, take},
 };
 use crate::device::whole_pages;
@@ -93,7 +93,7 @@ impl Base {
 
     /// The state that it makes with an amendment of its own.
     pub fn amended(mut self, amendment: Amendment) -> State {
-        let Amendment { base, totals, members, streams, holds } = amendment;
+        let Amendment { base, totals, members, streams, holds, lineage } = amendment;
         assert_eq!(base, self.id);
         for (id, change) in streams {
             let old = self.streams.remove(&id);
@@ -107,7 +107,7 @@ impl Base {
             self.holds.extend(hold.map(|hold| (number, hold)));
         }
         let (streams, holds) = (self.streams.into_values(), self.holds.into_values());
-        State { totals, members, streams: streams.collect(), holds: holds.collect() }
+        State { totals, members, streams: streams.collect(), holds: holds.collect(), lineage }
     }
 }
 
@@ -119,6 +119,7 @@ pub(crate) struct Amendment {
     /// Each lacks so many of its first runs that have gone, which are the base's.
     streams: Vec<(StreamId, Option<(u32, StreamRecord)>)>,
     holds: Vec<(u64, Option<HoldRecord>)>,
+    lineage: Lineage,
 }
 
 impl Amendment {
@@ -126,8 +127,7 @@ impl Amendment {
     pub fn encode<'a>(
         pool: PoolId,
         base: BaseId,
-        totals: &StateTotals,
-        members: &[Member],
+        (totals, members, lineage): (&StateTotals, &[Member], &Lineage),
         streams: impl ExactSizeIterator<Item = (StreamId, Option<&'a StreamRecord>)>,
         holds: impl ExactSizeIterator<Item = (u64, Option<&'a HoldRecord>)>,
         bytes: &mut [u8],
@@ -144,13 +144,18 @@ impl Amendment {
             }
             out.put(&(holds.len() as u32));
             holds.for_each(|(number, hold)| out.put(&number).optional(hold));
+            // Release 0.1.0 ignores these bytes, and does not write them.
+            if !lineage.is_empty() {
+                out.put(lineage);
+            }
         })
     }
 
-    /// The length of one that changes no stream and no hold.
-    pub fn bytes_min(members: &[Member]) -> usize {
+    /// The length of an amendment that changes no stream and no hold.
+    pub fn bytes_min(members: &[Member], lineage: &Lineage) -> usize {
         let (base, totals) = Default::default();
-        Self::encode(PoolId(0), base, &totals, members, [].into_iter(), [].into_iter(), &mut [])
+        let pool = (&totals, members, lineage);
+        Self::encode(PoolId(0), base, pool, [].into_iter(), [].into_iter(), &mut [])
     }
 
     /// How long the amendment that starts with this page says it is.
@@ -169,6 +174,7 @@ impl Amendment {
                 members: take(input)?,
                 streams: take(input).filter(|streams: &Vec<_>| streams.iter().all(is_its_own))?,
                 holds: take(input)?,
+                lineage: take(input).filter(|it: &Lineage| !it.is_empty()).unwrap_or_default(),
             })
         })
     }
@@ -177,15 +183,22 @@ impl Amendment {
 impl State {
     /// A whole copy, all of whose streams and holds are in its base.
     pub fn encode(&self, pool: PoolId) -> Vec<u8> {
-        let Self { totals, members, streams, holds } = self;
+        let Self { totals, members, streams, holds, lineage } = self;
         let base = |bytes: &mut [u8]| {
             Base::encode(pool, totals.generation, streams.iter(), (0..).zip(holds), true, bytes)
         };
         let offset = whole_pages(base(&mut []));
-        let mut bytes = vec![0; offset + Amendment::bytes_min(members)];
+        let mut bytes = vec![0; offset + Amendment::bytes_min(members, lineage)];
         base(&mut bytes);
         let (id, rest) = (BaseId::of(&bytes), &mut bytes[offset..]);
-        Amendment::encode(pool, id, totals, members, [].into_iter(), [].into_iter(), rest);
+        Amendment::encode(
+            pool,
+            id,
+            (totals, members, lineage),
+            [].into_iter(),
+            [].into_iter(),
+            rest,
+        );
         bytes
     }
 }

@@ -8,6 +8,7 @@ mod directory;
 mod features;
 mod format;
 mod journal;
+mod lineage;
 mod period;
 mod profile;
 mod slot_map;
@@ -27,6 +28,7 @@ pub(crate) use directory::{Block, Directory, DirectoryBuilder, Mark, bind_blocks
 pub(crate) use features::Features;
 pub(crate) use format::{Coding, IDENTITY_BYTES_MAX, identity_bytes};
 pub(crate) use journal::{Bounds, CommitBlock, Element, JournalSizes, Label, Record, Run};
+pub(crate) use lineage::{Kinship, Lineage, RunToken};
 pub(crate) use period::{Manifest, Partition, Posting};
 pub use profile::{Profile, Zone};
 pub(crate) use slot_map::SlotMap;

@@ -93,6 +93,19 @@ impl Profile {
         slow.chain(std::iter::once(self.used_bytes..u64::MAX))
     }
 
+    /// Takes bytes out of the slow regions. Returns false, and changes nothing, if that needs too many regions.
+    pub(crate) fn remove_slow(&mut self, bytes: Range<u64>) -> bool {
+        let parts = self.slow.iter().flat_map(|region| {
+            [region.start..region.end.min(bytes.start), region.start.max(bytes.end)..region.end]
+        });
+        let rest: Vec<_> = parts.filter(|part| !part.is_empty()).collect();
+        let fits = rest.len() <= Self::SLOW_MAX;
+        if fits {
+            self.slow = rest;
+        }
+        fits
+    }
+
     /// When the list is full, the two nearest regions become one.
     pub(crate) fn add_slow(&mut self, region: Range<u64>) {
         self.slow.insert(self.slow.partition_point(|other| other.start < region.start), region);

@@ -28,7 +28,7 @@ pub(crate) struct StateTotals {
     /// Whether slots were leased, and so may have been written since.
     pub is_leasing: bool,
     pub journal: Bounds,
-    /// Shared chunks from this piece on belong to a checkpoint of the journal that has not ended.
+    /// Shared chunks from this piece on belong to a drain of the journal that has not ended.
     pub shared_end: u64,
     /// How many slots have been written since the journal's oldest record.
     pub journal_age: u32,
@@ -318,6 +318,7 @@ pub(crate) struct State {
     pub members: Vec<Member>,
     pub streams: Vec<StreamRecord>,
     pub holds: Vec<HoldRecord>,
+    pub lineage: super::Lineage,
 }
 
 impl State {

@@ -17,6 +17,7 @@ mod rebuild;
 mod reconstruct;
 mod recover;
 mod replay;
+mod returning;
 mod scavenge;
 mod search;
 #[cfg(feature = "simulation")]

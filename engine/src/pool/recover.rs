@@ -2,19 +2,19 @@
 
 use super::{
     members::{Member, Members},
-    states::read_states,
+    states::latest_state,
 };
 use crate::{
     catalog::{
         Catalog, Lease, SlotId,
         recovery::{self, Draft},
     },
-    device::{Buf, Completion, Op, PAGE_BYTES},
-    error::{Error, Result, bail},
+    device::{Buf, PAGE_BYTES},
+    error::{Error, Result},
     journal::Merged,
     layout::{
-        ChunkHeader, ENTRIES_PER_PAGE, HEADER_BYTES, Role, Slot, SlotIndex, State, Superblock,
-        TablePage, is_intact,
+        ChunkHeader, ChunkSeq, ENTRIES_PER_PAGE, Entry, HEADER_BYTES, Role, Slot, SlotIndex, State,
+        StateTotals, Superblock, TablePage, is_intact,
     },
     notice::Notices,
 };
@@ -109,43 +109,6 @@ fn follow_move(Member { io, superblock, .. }: &mut Member) {
         let moved: Vec<_> = map.moves().take(at + 1).collect();
         moved.into_iter().for_each(|(index, _)| _ = map.advance(index));
     }
-}
-
-/// Also tells each member which of its copies is the older.
-fn latest_state(members: &mut [Member]) -> Result<Option<State>> {
-    let (mut latest, mut own): (Option<(State, usize)>, _) = (None, Vec::new());
-    let generation = |state: &Option<State>| state.as_ref().map(|state| state.totals.generation);
-    for (at, member) in members.iter_mut().enumerate() {
-        let [a, b] = read_states(member)?;
-        member.state_copy = usize::from(generation(&a) > generation(&b));
-        let newer = if member.state_copy == 1 { &a } else { &b };
-        own.push(newer.as_ref().map(|state| (state.totals.generation, state.members.clone())));
-        let states = [a, b].into_iter().flatten().map(|state| (state, at));
-        latest = states.chain(latest).max_by_key(|(state, _)| state.totals.generation);
-    }
-    let Some((state, author)) = latest else { return Ok(None) };
-    // A crash can leave a member one checkpoint ahead of what the others know of it. It is further ahead
-    // if it had just come back or a device was missing, but then that checkpoint was meant for one of them too.
-    for (member, own) in members.iter().zip(own) {
-        let (own, roll) = own.unwrap_or_default();
-        let is_shared = roll
-            .iter()
-            .zip(&state.members)
-            .any(|(then, now)| then.generation == own && now.generation == state.totals.generation);
-        if !is_shared
-            && state
-                .members
-                .get(member.superblock.device.index())
-                .is_some_and(|known| known.role != Role::Removed && own > known.generation + 1)
-        {
-            let (a, b) = (&members[author].io.device.path, &member.io.device.path);
-            bail!(
-                Refused,
-                "{a} and {b} were each written while the other was missing, and their histories cannot be merged; list only one side's devices"
-            );
-        }
-    }
-    Ok(Some(state))
 }
 
 /// Reads the devices' tables side by side. Returns the slots of each of which its table may be wrong.
@@ -258,19 +221,43 @@ fn check_chunks(members: &mut [Member], catalog: &mut Catalog) -> Result<()> {
 }
 
 fn is_whole(member: &mut Member, catalog: &Catalog, id: SlotId, buf: &mut Option<Buf>) -> bool {
-    let (record, slot, pool) =
-        (&catalog.ring()[id], catalog.ring().slot(id), member.superblock.pool);
-    let offset = member.superblock.slot_offset(slot.index);
-    member.io.submit(Op::read(
-        offset,
-        buf.take().expect("it is put back"),
-        0..record.extent.chunk_bytes(),
-        0,
-    ));
-    let Completion { op, result } = member.io.next();
-    let chunk = buf.insert(op.into_buf());
-    result.is_ok()
+    let (record, index) = (&catalog.ring()[id], catalog.ring().slot(id).index);
+    is_chunk_whole(
+        member,
+        index,
+        &Entry { seq: record.seq, extent: record.extent, leased: false },
+        buf,
+    )
+}
+
+/// Reads a chunk in full, and checks it. A device that hangs keeps `buf`.
+pub(super) fn is_chunk_whole(
+    Member { io, superblock, .. }: &mut Member,
+    index: SlotIndex,
+    Entry { seq, extent, .. }: &Entry,
+    buf: &mut Option<Buf>,
+) -> bool {
+    let (slot, pool) = (Slot { device: superblock.device, index }, superblock.pool);
+    let read = |buf| io.read_into(superblock.slot_offset(index), buf, extent.chunk_bytes()).ok();
+    let Some((chunk, is_read)) = buf.take().and_then(read) else { return false };
+    let chunk = buf.insert(chunk);
+    is_read
         && ChunkHeader::decode(chunk, pool, slot, chunk.len())
-            .is_ok_and(|header| header.seq == record.seq)
-        && is_intact(chunk, &record.extent, pool, record.seq)
+            .is_ok_and(|header| header.seq == *seq)
+        && is_intact(chunk, extent, pool, *seq)
+}
+
+/// Reads what one device has in each slot, from its slot table and the headers of its leased slots. `totals`
+/// are those of its own state, if it has one. Also returns the number below which its chunks are durable.
+pub(super) fn read_slots(
+    member: &mut Member,
+    totals: Option<&StateTotals>,
+) -> Result<(Vec<Entry>, ChunkSeq)> {
+    follow_move(member);
+    let state = State { totals: totals.copied().unwrap_or_default(), ..State::default() };
+    let notices = Notices::start().map_err(|cause| Error::io("cannot start a thread", cause))?;
+    let mut draft = Draft::new([&member.superblock].into_iter(), 0, state, notices);
+    let doubtful = load_tables(std::slice::from_mut(member), &mut draft, totals.is_some());
+    load_headers(member, &doubtful[0], &mut draft)?;
+    Ok(draft.into_entries())
 }

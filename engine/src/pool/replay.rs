@@ -28,7 +28,7 @@ pub(super) fn read_journal(members: &mut [Member], state: &State, has_state: boo
 }
 
 /// Goes round the ring from page `tail`, until it has found nothing for longer than a crash can explain.
-fn scan(member: &mut Member, tail: u64, is_thorough: bool, blocks: &mut Vec<Found>) {
+pub(super) fn scan(member: &mut Member, tail: u64, is_thorough: bool, blocks: &mut Vec<Found>) {
     let (sizes, pool, device) =
         (member.superblock.journal_sizes(), member.superblock.pool, member.superblock.device);
     let [pages, block_pages] =

@@ -7,6 +7,8 @@ use crate::error::{ErrorKind, Result};
 
 const INTERVAL: Duration = Duration::from_millis(250);
 const RETRY: Duration = Duration::from_secs(10);
+/// How often a missing device is looked for.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
 const NICENESS: i32 = 19;
 
 /// Has this thread give way to capture when they share a core.
@@ -31,6 +33,12 @@ pub fn keep_rebuilt(pool: &Pool, wait: impl Fn(Duration) -> bool) {
         }
         Ok(())
     });
+}
+
+/// Takes in each missing device when it appears, until the pool closes or `wait` returns false.
+pub fn keep_complete(pool: &Pool, wait: impl Fn(Duration) -> bool) {
+    let wait = |pause: Duration| wait(pause.max(SEARCH_INTERVAL));
+    repeat(wait, "a missing device was not looked for", || pool.take_in_missing());
 }
 
 fn repeat(wait: impl Fn(Duration) -> bool, harm: &str, chore: impl Fn() -> Result<()>) {

@@ -13,7 +13,7 @@ use super::Store;
 pub(crate) use super::control::simulation::*;
 pub(crate) use super::{
     control::{holds::*, indexes::*, lookups::*, scavenge::*, searches::*, status::*, streams::*},
-    devices::requests::*,
+    devices::{requests::*, returning::*},
     journal::requests::*,
     repair::requests::*,
     schedule::ReadSlot,

@@ -120,7 +120,7 @@ impl Queue for Arc<Mutex<Disk>> {
 pub struct Fixture {
     pub store: Store,
     pub now: Now,
-    handle: Handle,
+    pub handle: Handle,
     disks: Vec<Arc<Mutex<Disk>>>,
 }
 

@@ -11,7 +11,7 @@ use std::{
 
 use forebay_engine::{
     Pool,
-    upkeep::{keep_rebuilt, keep_tidy},
+    upkeep::{keep_complete, keep_rebuilt, keep_tidy},
 };
 
 use crate::status::{Failure, Result, Status};
@@ -26,6 +26,7 @@ impl Upkeep {
         let mut upkeep = Self(Vec::new());
         upkeep.add("forebay-tidy", pool.clone(), |pool, wait| keep_tidy(pool, wait))?;
         upkeep.add("forebay-rebuild", pool.clone(), |pool, wait| keep_rebuilt(pool, wait))?;
+        upkeep.add("forebay-devices", pool.clone(), |pool, wait| keep_complete(pool, wait))?;
         Ok(upkeep)
     }
 

@@ -103,6 +103,7 @@ fn start_upkeep(service: &Arc<Service>) -> Result<()> {
         spawn(name, move || work(&service))
     };
     start("rebuild", |service| service.keep_rebuilt(sleep))?;
+    start("devices", |service| service.keep_complete(sleep))?;
     start("tidy", |service| service.keep_tidy(sleep))?;
     start("listen", |service| service.keep_listening(sleep))?;
     start("dump", write_dumps)?;

@@ -3,6 +3,7 @@
 //!
 //! A change is first accepted, which checks everything and binds new sockets, and only then applied.
 
+mod reduced;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
@@ -33,12 +34,19 @@ pub(crate) struct LiveConfig {
     lineup: Mutex<Lineup>,
     /// Shared while a writer is being admitted, and held alone while a change is committed.
     admission: RwLock<()>,
+    /// The config that the server was started with, while a reduced one is in force for want of a device.
+    withheld: Mutex<Option<Arc<Config>>>,
 }
 
 impl LiveConfig {
     pub fn new(config: Config) -> Self {
         let in_force = Mutex::new(config.into());
-        Self { in_force, lineup: Mutex::default(), admission: RwLock::default() }
+        Self {
+            in_force,
+            lineup: Mutex::default(),
+            admission: RwLock::default(),
+            withheld: Mutex::default(),
+        }
     }
 }
 
@@ -71,8 +79,14 @@ impl Service {
     /// Admits the config's streams and starts their listeners, all of them or none.
     pub fn start_streams(&self, unbound: Unbound) -> Result<()> {
         let mut lineup = lock(&self.config.lineup);
-        let accepted = self.accept(&lineup, Config::clone(&self.config()), unbound)?;
-        Ok(self.apply(&mut lineup, accepted)?.durable?)
+        let whole = self.config();
+        let reduced = self.reduced(&whole)?;
+        let withheld = reduced.is_some().then(|| whole.clone());
+        let accepted =
+            self.accept(&lineup, reduced.unwrap_or_else(|| Config::clone(&whole)), unbound)?;
+        let applied = self.apply(&mut lineup, accepted)?;
+        *lock(&self.config.withheld) = withheld;
+        Ok(applied.durable?)
     }
 
     /// Reads the config file again and applies all of it, or changes nothing. Returns a line for each
@@ -139,6 +153,7 @@ impl Service {
             let _alone = self.config.admission.write().unwrap_or_else(PoisonError::into_inner);
             let committed = lineup.commit(&self.pool, accepted.prepared)?;
             *lock(&self.config.in_force) = accepted.config.into();
+            *lock(&self.config.withheld) = None;
             committed
         };
         let mut lines = committed.lines;
@@ -157,7 +172,14 @@ impl Service {
     /// Shows which listeners cannot receive and gives them new sockets when it can, until the pool
     /// closes or `wait` returns false. `wait` is given the pause between rounds.
     pub fn keep_listening(&self, wait: impl Fn(Duration) -> bool) {
-        while wait(LISTEN_INTERVAL) && lock(&self.config.lineup).tend(&self.pool).is_ok() {}
+        while wait(LISTEN_INTERVAL) {
+            let mut lineup = lock(&self.config.lineup);
+            // A refusal changes nothing, and only means that a device is still lacking.
+            let _ = self.restore_reservations(&mut lineup);
+            if lineup.tend(&self.pool).is_err() {
+                return;
+            }
+        }
     }
 
     /// Fails if the config would turn encryption on or off for a stream that already exists.

@@ -101,6 +101,11 @@ impl Service {
         upkeep::keep_tidy(&self.pool, wait);
     }
 
+    /// Takes in each missing device when it appears, until the pool closes or `wait` returns false.
+    pub fn keep_complete(&self, wait: impl Fn(Duration) -> bool) {
+        upkeep::keep_complete(&self.pool, wait);
+    }
+
     /// Rebuilds held data after device faults, until the pool closes or `wait` returns false.
     pub fn keep_rebuilt(&self, wait: impl Fn(Duration) -> bool) {
         upkeep::keep_rebuilt(&self.pool, wait);

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     catalog::{Catalog, HoldLimits, Holds, MemberTable, Ring, SlotId, Streams, watched::Watched},
     layout::{
-        ChunkHeader, ChunkSeq, DeviceId, Entry, Fate, Slot, SlotIndex, State, StateTotals,
+        ChunkHeader, ChunkSeq, DeviceId, Entry, Fate, Lineage, Slot, SlotIndex, State, StateTotals,
         StreamRecord, Superblock, Tombstone,
     },
     notice::Notices,
@@ -26,6 +26,7 @@ pub(crate) struct Draft {
     holds: Holds,
     members: MemberTable,
     totals: StateTotals,
+    lineage: Lineage,
     /// Each device that is present, and the slot at which its ring starts.
     starts: Vec<(DeviceId, SlotIndex)>,
 }
@@ -48,6 +49,7 @@ impl Draft {
             holds: Holds::load(state.holds, like, notices),
             members: MemberTable::new(state.members),
             totals: state.totals,
+            lineage: state.lineage,
             starts: devices
                 .map(|superblock| (superblock.device, superblock.first_slot()))
                 .collect(),
@@ -108,6 +110,13 @@ impl Draft {
         }
     }
 
+    /// What has been found in each slot, and the number below which chunks are known to be durable.
+    pub fn into_entries(self) -> (Vec<Entry>, ChunkSeq) {
+        let entry =
+            |id| Entry { seq: self.ring[id].seq, extent: self.ring[id].extent, leased: false };
+        (self.ring.all_slots().map(entry).collect(), self.totals.durable_before)
+    }
+
     /// Drops the chunks that are no longer valid, links the rest into stripes and streams, and puts the holds
     /// in force. `has_appended` says that the journal has records which are newer than the state.
     pub fn finish(self, held_slots_max: u32, has_appended: bool) -> Catalog {
@@ -115,7 +124,7 @@ impl Draft {
         if cfg!(debug_assertions) {
             self.check_invariants();
         }
-        let Self { mut ring, mut streams, mut holds, members, totals, starts } = self;
+        let Self { mut ring, mut streams, mut holds, members, totals, lineage, starts } = self;
         streams.resolve_names();
         let (mut data, mut parity) = claims::collect(&ring);
         if !has_appended {
@@ -152,6 +161,7 @@ impl Draft {
             holds,
             members,
             totals,
+            lineage,
             changed,
             #[cfg(any(test, feature = "simulation"))]
             checks_to_skip: 0.into(),

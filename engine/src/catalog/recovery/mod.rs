@@ -11,7 +11,7 @@
 //! 6. [`finish_recovery`] prepares each stream to go on from its end.
 //!
 //! A scavenge of a running pool uses [`adopt`] on every chunk header, and then repeats the steps that find
-//! pieces and explain gaps.
+//! pieces and explain gaps. A device that returns to a running pool has its chunks put back by [`take_back`].
 //!
 //! # Invariants
 //!
@@ -30,6 +30,7 @@ mod draft;
 mod gaps;
 mod replay;
 mod restarts;
+mod returning;
 mod stripes;
 #[cfg(test)]
 mod tests;
@@ -39,4 +40,5 @@ pub(crate) use adopt::{Adoption, adopt};
 pub(crate) use draft::Draft;
 pub(crate) use gaps::explain_hidden_gaps;
 pub(crate) use replay::{drop_shared_from, finish_loading, finish_recovery, load_shared, replay};
+pub(crate) use returning::{add_returning, needs_restart, take_back};
 pub(crate) use torn::discard_torn;

@@ -74,11 +74,14 @@ impl Machine {
         Disk { machine: self.clone(), number: shared.units.len() - 1 }
     }
 
-    /// The disk is another machine's.
+    /// Adds a disk that has what is durable on `disk`.
     pub fn add_copy(&self, disk: &Disk) -> Disk {
-        let Unit { media, model, .. } = &disk.machine.lock().units[disk.number];
-        let copy = self.add_disk(media.bytes, model.clone());
-        self.lock().units[copy.number].media = media.durable_copy();
+        let (media, model) = {
+            let Unit { media, model, .. } = &disk.machine.lock().units[disk.number];
+            (media.durable_copy(), model.clone())
+        };
+        let copy = self.add_disk(media.bytes, model);
+        self.lock().units[copy.number].media = media;
         copy
     }
 

@@ -66,6 +66,11 @@ impl Simulation {
         self.machine.add_disk(bytes, model)
     }
 
+    /// Adds a disk that has what `disk`, of this machine or another, has now.
+    pub fn add_copy(&self, disk: &Disk) -> Disk {
+        self.machine.add_copy(disk)
+    }
+
     /// A new machine, with copies of these disks.
     pub fn fork(&self, seed: u64, disks: &[Disk]) -> (Self, Vec<Disk>) {
         let new = Self { lease_slots: self.lease_slots, ..Self::new(seed) };
@@ -122,6 +127,11 @@ impl Simulation {
             disk.device(),
             &super::NewDevice { spare, ..super::NewDevice::new("".into()) },
         )
+    }
+
+    /// Gives a running pool a disk that was missing when it was opened.
+    pub fn return_to(&self, pool: &Pool, disk: &Disk) -> Result<()> {
+        pool.take_in(disk.device())
     }
 
     /// Makes a disk do nothing for a while.

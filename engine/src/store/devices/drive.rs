@@ -4,14 +4,15 @@ use std::{collections::VecDeque, io, ops::Range, sync::Arc, time::Duration};
 
 use super::{
     Borrower, Completed, DriveQueue, Lent, Operation, SuperblockCopies, Timing,
-    health::Health,
+    health::{Health, Verdict},
     lending::free_stretch,
-    watchdog::{HANG, Watchdog},
+    review::Review,
+    watchdog::Watchdog,
 };
 use crate::{
     admission::OVERDUE,
     catalog::{Catalog, SlotId},
-    device::{Action, Buf, Device, Geometry, Op, ReadBuffer, Witness},
+    device::{Action, Buf, Device, Geometry, HANG, Op, ReadBuffer, Witness},
     layout::{DeviceId, Profile, Role, Superblock},
     notice::{Notice, Notices},
     poller::Wait,
@@ -64,6 +65,7 @@ pub(in crate::store) struct Drive {
     failure: Option<String>,
     watchdog: Watchdog,
     health: Health,
+    review: Review,
     /// The buffer for checkpoints and probes. `None` while one of them is in flight.
     metadata_buffer: Option<Buf>,
     /// The profilers that wait for a turn with the device.
@@ -99,6 +101,7 @@ impl Drive {
             failure,
             watchdog: Watchdog::default(),
             health: Health::new(),
+            review: Review::new(),
             metadata_buffer: Some(metadata_buffer),
             borrowers: VecDeque::new(),
             written_bytes: 0,
@@ -311,19 +314,23 @@ impl Drive {
         operation
     }
 
-    /// Brings a failed drive back online if the probe has read its own superblock. Returns whether it has.
+    /// Whether a probe has read the drive's own superblock, so that the drive can come back online.
     pub fn end_probe(&mut self, buf: Buf, is_read: bool) -> bool {
         let found = is_read.then(|| Superblock::decode(&buf[..Superblock::BYTES]).ok()).flatten();
         self.return_metadata_buffer(buf);
         let own = (self.superblock().pool, self.id());
-        let is_back =
-            found.is_some_and(|found| (found.pool, found.device) == own) && !self.duty.is_leaving;
-        if is_back {
-            self.failure = None;
-            self.superblocks.distrust();
-            self.notices.post(Notice::DeviceBack { path: self.path().clone() });
-        }
-        is_back
+        found.is_some_and(|found| (found.pool, found.device) == own) && !self.duty.is_leaving
+    }
+
+    /// Starts writing a drive that has missed checkpoints. The catalog is the truth, and the drive's own
+    /// superblocks, state and slot table are all rewritten.
+    pub fn come_online(&mut self, catalog: &mut Catalog, effects: &mut Effects) {
+        self.failure = None;
+        self.superblocks.distrust();
+        catalog.ring_mut().distrust(self.id());
+        effects.want_checkpoint(Urgency::BothCopies);
+        (effects.rebuild, effects.replan) = (true, true);
+        self.notices.post(Notice::DeviceBack { path: self.path().clone() });
     }
 
     /// Takes the drive out of use for good. Returns its device, unless that has been removed before.
@@ -337,12 +344,24 @@ impl Drive {
 /// Slow slots and the profile.
 impl Drive {
     /// Judges the drive by a write to `slot`. `load` is the share of its time that reservations take.
-    pub fn watch_write(&mut self, catalog: &Catalog, slot: SlotId, timing: Timing, load: f64) {
+    pub fn watch_write(
+        &mut self,
+        catalog: &Catalog,
+        slot: SlotId,
+        timing: Timing,
+        load: f64,
+        now: Tick,
+    ) {
         let Superblock { map, profile, .. } = self.superblocks.get();
         if timing.excess_seconds > profile.overhead_ns_max as f64 / 1e9 + SUSPICIOUS_SECONDS
             && let Some(place) = map.place(catalog.ring().slot(slot).index)
         {
             self.health.suspect(place);
+        }
+        if self.health.is_idle()
+            && let Some(piece) = self.review.next_piece(&profile.slow, map, now)
+        {
+            self.health.review(piece);
         }
         let drift = self.queue.pace().drift();
         if self.health.note_drift(drift, load) {
@@ -363,7 +382,7 @@ impl Drive {
     }
 
     /// `took` is `None` for a segment that could not be read, which is as bad as a slow one. Returns the
-    /// drive's new profile if a slow region has been found.
+    /// drive's new profile if a region has turned slow, or is no longer slow.
     pub fn end_examination(
         &mut self,
         took: Option<Duration>,
@@ -375,9 +394,18 @@ impl Drive {
         let is_slow = |Range { start, end }| {
             took.is_none_or(|took| profile.is_slow(start, end - start, took.as_secs_f64() / drift))
         };
-        let region = self.health.end_read(is_slow, chunk_time, now).filter(|_| self.is_online())?;
-        self.health.count_slow_slot();
+        let verdict =
+            self.health.end_read(is_slow, chunk_time, now).filter(|_| self.is_online())?;
         let mut changed = profile.clone();
+        let region = match verdict {
+            Verdict::Slow(region) => region,
+            Verdict::Recovered(piece) => {
+                self.health.count_recovery();
+                return changed.remove_slow(piece).then_some(changed);
+            }
+        };
+        self.health.count_slow_slot();
+        self.review.restart(now);
         changed.add_slow(region.clone());
         // A device that is slow nearly everywhere is still better than none.
         if map.usable(&changed) < map.slots.div_ceil(2).min(map.usable(profile)) {

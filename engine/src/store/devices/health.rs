@@ -1,7 +1,8 @@
 //! Finds the slots of a working device that have turned slow, and notices when the whole device has.
 //!
 //! A slow write makes its slot a suspect. The slot is then *examined*: read in segments, on spare time,
-//! in several passes. The segments that are slow in every pass make a slow region.
+//! in several passes. The segments that are slow in every pass make a slow region. A piece of a slow region
+//! is *reviewed* in the same way, but only until a segment is slow.
 
 use std::{collections::VecDeque, ops::Range, time::Duration};
 
@@ -27,6 +28,16 @@ struct Suspect {
     /// A bit for each segment that this pass has yet to read.
     unread: u32,
     passes: u8,
+    /// Whether `place` is a piece of a slow region, and not a slot.
+    is_review: bool,
+}
+
+/// What an examination has found.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Slow(Range<u64>),
+    /// These bytes were under review, and all read at the usual speed.
+    Recovered(Range<u64>),
 }
 
 impl Suspect {
@@ -63,13 +74,26 @@ impl Health {
         self.is_drifting || self.slow_slots >= SLOW_SLOTS_WORRYING
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.suspects.is_empty()
+    }
+
     /// Queues a slot for examination. If the queue is full, the oldest suspect that is still waiting goes.
     pub fn suspect(&mut self, place: Range<u64>) {
+        self.queue(place, false);
+    }
+
+    /// Queues a slot's worth of a slow region, to see whether it is still slow.
+    pub fn review(&mut self, piece: Range<u64>) {
+        self.queue(piece, true);
+    }
+
+    fn queue(&mut self, place: Range<u64>, is_review: bool) {
         if self.suspects.len() == SUSPECTS_MAX {
             self.suspects.remove(1);
         }
         let all = (1 << SEGMENTS) - 1;
-        self.suspects.push_back(Suspect { place, slow: all, unread: all, passes: 0 });
+        self.suspects.push_back(Suspect { place, slow: all, unread: all, passes: 0, is_review });
     }
 
     /// Returns true when the device begins to count as slow, which is when its drift has eaten half of the
@@ -90,34 +114,45 @@ impl Health {
         self.is_reading = true;
     }
 
-    /// Takes the verdict on the segment that was read. Returns a slow region if this ends an examination
-    /// that has found one.
+    /// Takes the verdict on the segment that was read. Returns what the examination has found, if
+    /// this ends it and it has found a change.
     pub fn end_read(
         &mut self,
         is_slow: impl FnOnce(Range<u64>) -> bool,
         chunk_time: Duration,
         now: Tick,
-    ) -> Option<Range<u64>> {
+    ) -> Option<Verdict> {
         let suspect = self.suspects.front_mut().expect("a segment of it was being read");
         let number = suspect.unread.trailing_zeros();
         self.is_reading = false;
         suspect.unread &= !(1 << number);
         if !is_slow(suspect.segment(number)) {
             suspect.slow &= !(1 << number);
+        } else if suspect.is_review {
+            self.suspects.pop_front();
+            return None;
         }
         if suspect.unread != 0 {
             return None;
         }
+        if let Some(reviewed) = self.suspects.pop_front_if(|first| first.is_review) {
+            return Some(Verdict::Recovered(reviewed.place));
+        }
+        let suspect = &mut self.suspects[0];
         (suspect.unread, suspect.passes) = (suspect.slow, suspect.passes + 1);
         let pause = if suspect.slow == 0 { FALSE_ALARM_PAUSE } else { PASS_PAUSE };
         self.paused_until = now + chunk_time * pause;
         let done = self.suspects.pop_front_if(|first| first.slow == 0 || first.passes == PASSES)?;
         let last = done.slow.checked_ilog2()?;
-        Some(done.segment(done.slow.trailing_zeros()).start..done.segment(last).end)
+        Some(Verdict::Slow(done.segment(done.slow.trailing_zeros()).start..done.segment(last).end))
     }
 
     pub fn count_slow_slot(&mut self) {
         self.slow_slots += 1;
+    }
+
+    pub fn count_recovery(&mut self) {
+        self.slow_slots = self.slow_slots.saturating_sub(1);
     }
 
     /// What `status` says about the device's health.
@@ -135,7 +170,7 @@ mod tests {
     use super::*;
 
     /// Examines a slot of 1 MiB. Returns how many reads that took, and what it found.
-    fn examine(mut is_slow: impl FnMut(Range<u64>) -> bool) -> (usize, Option<Range<u64>>) {
+    fn examine(mut is_slow: impl FnMut(Range<u64>) -> bool) -> (usize, Option<Verdict>) {
         let (mut health, mut reads, mut found) = (Health::new(), 0, None);
         health.suspect(1 << 20..2 << 20);
         while health.next_segment().is_some() {
@@ -150,7 +185,10 @@ mod tests {
     #[test]
     fn segments_that_are_slow_in_every_pass_make_a_slow_region() {
         let region = (1 << 20) + (128 << 10)..(1 << 20) + (256 << 10);
-        assert_eq!(examine(|segment| region.contains(&segment.start)), (16 + 2 + 2, Some(region)));
+        assert_eq!(
+            examine(|segment| region.contains(&segment.start)),
+            (16 + 2 + 2, Some(Verdict::Slow(region.clone())))
+        );
     }
 
     #[test]

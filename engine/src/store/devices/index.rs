@@ -36,11 +36,6 @@ impl<T> PerDrive<T> {
     pub fn iter_mut(&mut self) -> std::slice::IterMut<'_, T> {
         self.0.iter_mut()
     }
-
-    /// The table must be sorted by `key_of`.
-    pub(super) fn search<K: Ord>(&self, key: K, key_of: impl Fn(&T) -> K) -> Option<DriveIndex> {
-        self.0.binary_search_by_key(&key, key_of).ok().map(DriveIndex)
-    }
 }
 
 impl<T> Index<DriveIndex> for PerDrive<T> {

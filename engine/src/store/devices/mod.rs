@@ -4,7 +4,7 @@
 //! A member with no drive is *absent*.
 //!
 //! Invariants:
-//! - There is at least one drive. The drives are in the order of their `DeviceId`s, and each is a member.
+//! - There is at least one drive. Each is a member, and no member has two.
 //! - A drive is a spare exactly if the catalog says so, until it is removed.
 //! - A drive that has hung or been removed is not online, and a drive that is not online is not stalled.
 //! - Each drive's metadata buffer is either with the drive or in exactly one of its operations.
@@ -17,6 +17,8 @@ mod operation;
 mod pace;
 mod queue;
 pub(super) mod requests;
+pub(super) mod returning;
+mod review;
 mod superblocks;
 #[cfg(test)]
 mod tests;
@@ -49,26 +51,30 @@ use crate::{
 
 pub(super) struct Devices {
     drives: PerDrive<Drive>,
+    /// Each member's drive, by `DeviceId`.
+    by_id: Vec<Option<DriveIndex>>,
     notices: Notices,
 }
 
 impl Devices {
     pub fn new(notices: Notices) -> Self {
-        Self { drives: PerDrive::new(), notices }
+        Self { drives: PerDrive::new(), by_id: Vec::new(), notices }
     }
 
     pub fn notices(&self) -> Notices {
         self.notices.clone()
     }
 
-    /// Adds a drive whose `DeviceId` is higher than any other's.
-    pub fn add(&mut self, drive: Drive) -> DriveIndex {
-        self.drives.push(drive)
+    /// Adds the drive of a member that has none.
+    pub fn add(&mut self, drive: Drive) {
+        let id = drive.id().index();
+        self.by_id.resize(self.by_id.len().max(id + 1), None);
+        self.by_id[id] = Some(self.drives.push(drive));
     }
 
     /// Closes every device, which unlocks it.
     pub fn close(&mut self) {
-        self.drives = PerDrive::new();
+        (self.drives, self.by_id) = (PerDrive::new(), Vec::new());
     }
 
     pub fn len(&self) -> usize {
@@ -93,7 +99,7 @@ impl Devices {
     }
 
     pub fn find(&self, id: DeviceId) -> Option<DriveIndex> {
-        self.drives.search(id, Drive::id)
+        *self.by_id.get(id.index())?
     }
 
     /// The drive that has a slot, unless that member is absent.
@@ -237,8 +243,8 @@ impl Devices {
     #[cfg(any(test, feature = "simulation"))]
     pub fn check_invariants(&self, catalog: &Catalog) {
         assert!(self.len() > 0, "a pool has no drive");
-        assert!(self.iter().map(Drive::id).is_sorted_by(|a, b| a < b), "drives are out of order");
-        for drive in self.iter() {
+        for (at, drive) in self.indexes().zip(self.iter()) {
+            assert_eq!(self.find(drive.id()), Some(at), "a member has two drives");
             drive.check_invariants();
             let role = catalog.members()[drive.id()].role;
             assert!(

@@ -5,9 +5,8 @@
 
 use std::time::Duration;
 
-use crate::time::Tick;
+use crate::{device::HANG, time::Tick};
 
-pub(super) const HANG: Duration = Duration::from_secs(10);
 /// The pause before a failed device is probed doubles with each failure, between these bounds.
 const RETRY_MIN: Duration = Duration::from_secs(2);
 const RETRY_MAX: Duration = Duration::from_secs(600);

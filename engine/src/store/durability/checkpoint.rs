@@ -7,8 +7,9 @@
 //! Invariants:
 //! - At most one checkpoint is under way, and between checkpoints every drive is idle.
 //! - A drive that is not online takes no part.
-//! - No chunk is written until the first checkpoint since the pool was opened has reached a drive. Until
-//!   then a crash must find the devices as recovery did.
+//! - No chunk and no commit block is written until two checkpoints since the pool was opened have reached a
+//!   drive. Until the first, a crash must find the devices as recovery did. The second tells a run that may
+//!   have written data from one that cannot have: see [`Lineage`](crate::layout::Lineage).
 
 use std::time::Duration;
 
@@ -28,6 +29,9 @@ use crate::{
 const SOON: Duration = Duration::from_secs(10);
 /// A drive with fewer slots than this counts as having so many, or it would need a checkpoint all the time.
 const LAP_SLOTS_MIN: u32 = 64;
+
+/// How many checkpoints a run begins with.
+const OPENING_CHECKPOINTS: u8 = 2;
 
 /// Names a checkpoint by its number since the pool was opened.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -89,7 +93,8 @@ pub(in crate::store) struct Checkpointer {
     /// How many checkpoints have begun and ended since the pool was opened.
     begun: u64,
     ended: u64,
-    has_begun_run: bool,
+    /// How many of the checkpoints that a run begins with have yet to reach a drive.
+    openings_left: u8,
     /// Whether the last checkpoint reached any drive.
     outcome: Result<()>,
 }
@@ -106,7 +111,7 @@ impl Checkpointer {
             begun_at: Tick::ZERO,
             begun: 0,
             ended: 0,
-            has_begun_run: false,
+            openings_left: OPENING_CHECKPOINTS,
             outcome: Ok(()),
         }
     }
@@ -137,16 +142,15 @@ impl Checkpointer {
         }
     }
 
-    /// Asks for the run's first checkpoint. A pool that is only read never has one.
+    /// Asks for the checkpoints that a run begins with. A pool that is only read never has them.
     pub fn begin_run(&mut self) {
-        if !self.has_begun_run && self.is_idle() {
-            self.want();
-        }
+        let under_way = (self.begun - self.ended) as u8;
+        self.wanted = self.wanted.max(self.openings_left.saturating_sub(under_way));
     }
 
-    /// Whether a checkpoint has reached a drive since the pool was opened.
+    /// Whether the checkpoints that a run begins with have reached a drive.
     pub fn has_begun_run(&self) -> bool {
-        self.has_begun_run
+        self.openings_left == 0
     }
 
     /// Counts a chunk that a drive is given, and asks for a checkpoint when half of its leases are used.
@@ -325,7 +329,7 @@ impl Checkpointer {
     /// Ends a checkpoint that every drive has finished or dropped out of.
     pub fn end(&mut self, outcome: Result<()>) {
         self.ended += 1;
-        self.has_begun_run |= outcome.is_ok();
+        self.openings_left = self.openings_left.saturating_sub(outcome.is_ok().into());
         self.outcome = outcome;
     }
 
@@ -351,7 +355,10 @@ impl Checkpointer {
                 "{path} is writing a checkpoint out of turn"
             );
             let has_writes = drive.queue().writes() > 0;
-            assert!(self.has_begun_run || !has_writes, "{path} has a chunk before any checkpoint");
+            assert!(
+                self.has_begun_run() || !has_writes,
+                "{path} has a chunk before the run has begun"
+            );
         }
     }
 }

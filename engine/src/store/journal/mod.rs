@@ -127,6 +127,11 @@ impl Journal {
         self.backlog.start.max(self.whole_from.unwrap_or(0))
     }
 
+    /// The positions among which start-up found committed records on no device, until a drain passes them.
+    pub fn holes(&self) -> std::ops::Range<u64> {
+        self.backlog.start..self.whole_from.unwrap_or(0)
+    }
+
     /// A stream's first element that is in the journal and not yet durable.
     pub fn first_uncommitted(&self, stream: StreamId) -> Option<u64> {
         self.uncommitted.first_element(stream)

@@ -5,7 +5,7 @@ use crate::{
     ingest::Sealed,
     layout::bind_blocks,
     store::{
-        Store, Urgency,
+        Store,
         devices::{BufferOwner, ChunkWrite, Completed, DriveIndex, Operation},
         schedule::end_read,
     },
@@ -30,7 +30,7 @@ impl Store {
         let Completed { operation, buf, result, timing } = completed;
         if let Operation::Write(write) = &operation {
             let load = self.reservations.booking().load;
-            self.devices[at].watch_write(&self.catalog, write.slot, timing, load);
+            self.devices[at].watch_write(&self.catalog, write.slot, timing, load, now.tick);
         }
         let is_ok = result.is_ok();
         if let Some(cause) = result.err().filter(|_| operation.must_succeed()) {
@@ -61,10 +61,7 @@ impl Store {
             }
             (Operation::Probe, Some(buf)) => {
                 if drive.end_probe(buf, is_ok) {
-                    // The catalog in memory is the truth, and the drive's own slot table is rewritten.
-                    catalog.ring_mut().distrust(drive.id());
-                    effects.want_checkpoint(Urgency::BothCopies);
-                    (effects.rebuild, effects.replan) = (true, true);
+                    drive.come_online(catalog, effects);
                 }
             }
             (Operation::Abandoned(owner), Some(buf)) => match owner {
