@@ -116,6 +116,7 @@ fn late_disks_restore_every_element_and_its_parity_even_if_the_power_is_cut_mean
         let (pool, end) = (rig.open_without(&away), before + rng.u64(1..4 * FRAMES_PER_CHUNK));
         record(&pool, "s", before..end).unwrap();
         pool.append("log", b"while away").unwrap();
+        pool.hold("log", &Selection::stream("log"), None).unwrap();
         if rng.bool() {
             pool.rebuild(|_, _| true).unwrap();
         }
