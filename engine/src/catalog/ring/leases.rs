@@ -26,10 +26,6 @@ pub(crate) enum Lease {
 }
 
 impl Ring {
-    pub fn clear_damaged(&mut self, id: SlotId) {
-        self.records[id.index()].is_damaged = false;
-    }
-
     /// How many of each device's next victims a checkpoint leases.
     pub fn lease_slots(&self) -> usize {
         self.lease_slots

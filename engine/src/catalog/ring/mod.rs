@@ -329,6 +329,10 @@ impl Ring {
         self.records[id.index()].is_damaged = true;
     }
 
+    pub fn clear_damaged(&mut self, id: SlotId) {
+        self.records[id.index()].is_damaged = false;
+    }
+
     /// Takes a free slot out of use.
     pub(super) fn retire(&mut self, id: SlotId) {
         let record = self.edit(id);
