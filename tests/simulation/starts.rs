@@ -113,12 +113,23 @@ fn late_disks_restore_every_element_and_its_parity_even_if_the_power_is_cut_mean
         rng.shuffle(&mut away);
         away.truncate(rng.usize(1..disks.min(3)));
 
+        // A few frames are only in the journal. If all of its copies are away, the next drain makes them void.
+        let status = rig.open().status().unwrap();
+        let is_away = |path: &String| away.iter().any(|&at| status.devices[at].path == *path);
+        let is_void = status.journal.used_bytes > 0 && status.journal.devices.iter().all(is_away);
+
         let (pool, end) = (rig.open_without(&away), before + rng.u64(1..4 * FRAMES_PER_CHUNK));
         record(&pool, "s", before..end).unwrap();
         pool.append("log", b"while away").unwrap();
         pool.hold("log", &Selection::stream("log"), None).unwrap();
         if rng.bool() {
             pool.rebuild(|_, _| true).unwrap();
+        }
+        if is_void {
+            away.iter().for_each(|&at| drop(rig.simulation.return_to(&pool, &rig.disks[at])));
+            let (ordinals, gaps) = read(&pool, &Selection::stream("s"));
+            assert!(ordinals.into_iter().eq(before..end) && gaps[0].elements == Some(before));
+            continue;
         }
         if seed / 6 % 2 == 1 {
             rig.simulation.crash_after(rng.u64(1..24), Crash::PowerCut);
