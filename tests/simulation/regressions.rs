@@ -8,7 +8,7 @@ use forebay_engine::{
 };
 
 use crate::{
-    rig::{FRAMES_PER_CHUNK, Rig, names, read, record, vdif, window},
+    rig::{FRAMES_PER_CHUNK, Replay, Rig, names, read, record, vdif, window},
     support::{
         frames::{SMALL, Vdif},
         plant::{MB, MIB, Plant, reserved},
@@ -145,4 +145,29 @@ fn a_hold_by_query_is_refused_what_does_not_fit_though_its_search_meets_gaps() {
     let refusal = pool.hold("h", &of_thread(0), None).unwrap_err().to_string();
     assert!(refusal.contains("holds may keep only"), "{refusal}");
     record(&pool, "other", 0..4 * FRAMES_PER_CHUNK).unwrap();
+}
+
+#[test]
+fn what_a_crash_cut_off_does_not_come_back_from_a_disk_that_lost_its_leases() {
+    let mut blank = Rig::with_parity(0, 3, 30, 1);
+    blank.simulation.lease_slots = 16;
+    for (seed, lost) in (0..12).flat_map(|seed| (0..6).map(move |lost| (seed, lost))) {
+        let (_replay, rig) = (Replay(format!("seed {seed}, write {lost}")), blank.fork(seed));
+        let pool = rig.open();
+        rig.disks[1].plan_fault(lost, Fault::Drop);
+        let mut writer = pool.writer(&vdif("s")).unwrap();
+        rig.simulation.crash_after(2 + seed % 2, Crash::PowerCut);
+        let _ = writer.append(&SMALL.frames(0..2 * FRAMES_PER_CHUNK)).and_then(|()| writer.sync());
+        rig.disks[1].cancel_faults();
+        // A start and a clean close in between must not make the pool forget what was cut off.
+        let mut pool = cut_power(&rig, pool);
+        if seed % 3 == 0 {
+            pool.close().unwrap();
+            pool = rig.open();
+        }
+        let mut writer = pool.writer(&vdif("s")).unwrap();
+        writer.append(&SMALL.frames(1000..1003)).and_then(|()| writer.sync()).unwrap();
+        let (ordinals, _) = read(&cut_power(&rig, pool), &Selection::stream("s"));
+        assert!(ordinals.ends_with(&[1000, 1001, 1002]));
+    }
 }

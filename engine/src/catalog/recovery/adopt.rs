@@ -49,6 +49,7 @@ pub(crate) fn adopt(catalog: &mut Catalog, header: &ChunkHeader) -> Adoption {
     }
     if let Some(record) = catalog.streams.record_mut(extent.stream) {
         record.tombstones.retain(|tombstone| !intersect(tombstone, &extent));
+        record.reprieve(header.seq, extent.end_element());
     }
     catalog.store(id, header.seq, extent);
     Adoption::Adopted

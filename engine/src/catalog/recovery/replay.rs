@@ -179,9 +179,9 @@ pub(crate) fn finish_recovery(catalog: &mut Catalog, has_state: bool, devices_mi
     }
     // No checkpoint has been taken yet, so `changed` means that the pool was not closed cleanly.
     let has_crashed = catalog.changed;
-    if devices_missing > 0 {
-        note_restarts(&mut catalog.streams, catalog.totals.seq.run());
-        catalog.totals.last_stream.0 += if has_crashed { STREAMS_UNSEEN_MAX } else { 0 };
+    note_restarts(&mut catalog.streams, catalog.totals.seq.run(), has_crashed, devices_missing > 0);
+    if has_crashed && devices_missing > 0 {
+        catalog.totals.last_stream.0 += STREAMS_UNSEEN_MAX;
     }
     catalog.streams.list_through(catalog.totals.last_stream);
     let records = catalog.streams.iter().map(|stream| &stream.record);
