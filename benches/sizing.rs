@@ -233,6 +233,7 @@ impl Case {
             let mut stream = stream.clone();
             // The simulated sender makes no frames.
             stream.format = Format::Raw;
+            stream.element_bytes = Some(ELEMENT_BYTES..=ELEMENT_BYTES);
             stream.retention = stream.retention.map(|retention| retention / shrink);
             stream
         };

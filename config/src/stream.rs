@@ -3,9 +3,9 @@
 mod layout;
 mod timebase;
 
-use std::path::Path;
+use std::{ops::RangeInclusive, path::Path};
 
-use forebay_engine::StreamOptions;
+use forebay_engine::{Endpoint, StreamOptions};
 pub use layout::layouts;
 
 use crate::{
@@ -31,6 +31,7 @@ pub const KEYS: &[&str] = &[
     "vtp",
     "flush_after",
     "rate",
+    "element_size",
     "read_rate",
     "retention",
     "parity",
@@ -78,6 +79,8 @@ pub fn options(
     check(&stream, "flush_after")?;
     stream.rate = table.parsed("rate", units::rate)?;
     check(&stream, "rate")?;
+    stream.element_bytes = element_sizes(table)?;
+    check(&stream, "element_size")?;
     stream.read_rate = table.parsed("read_rate", units::rate)?;
     check(&stream, "read_rate")?;
     stream.retention = table.parsed("retention", units::duration)?;
@@ -100,7 +103,21 @@ pub fn options(
     stream.leap_seconds =
         table.value("leap_seconds", table::boolean)?.unwrap_or(stream.leap_seconds);
     stream.vtp = table.value("vtp", table::boolean)?;
+    stream.expect_listener(table.parsed("listen", str::parse::<Endpoint>)?.as_ref());
     Ok(stream)
+}
+
+/// One size, or a list of the least average size and the largest.
+fn element_sizes(table: &Table<'_>) -> Result<Option<RangeInclusive<usize>>, Mistake> {
+    const KEY: &str = "element_size";
+    let size = |text: &str| units::bytes(text).map(|bytes| bytes.try_into().unwrap_or(usize::MAX));
+    if table.value(KEY, |value| Ok(value.is_array()))? != Some(true) {
+        return Ok(table.parsed(KEY, size)?.map(|bytes| bytes..=bytes));
+    }
+    match table.list(KEY, |value| table::string(value).and_then(size))?.as_deref() {
+        Some(&[least, largest]) => Ok(Some(least..=largest)),
+        _ => Err(table.wrong(KEY, "give one size, or two as in [\"64 B\", \"1500 B\"]")),
+    }
 }
 
 /// A path is shown in errors and in the status, so the key itself must not pass for one.

@@ -27,6 +27,7 @@ pub(crate) enum Problem {
     Oversized { bytes: usize, bytes_max: usize },
     BeyondRate { number: u32 },
     AbsentItem { id: u64 },
+    Misfit { bytes: usize },
 }
 
 impl fmt::Display for Problem {
@@ -48,6 +49,11 @@ impl fmt::Display for Problem {
                 f,
                 "no heap has had a time in item {id:#x}, so packets are stored with none; correct \
                  the stream's time_item"
+            ),
+            Self::Misfit { bytes } => write!(
+                f,
+                "its reservation does not cover elements of about {bytes} bytes, so its rate and \
+                 retention are not guaranteed; give the stream its element_size"
             ),
             Self::BeyondRate { number } => write!(
                 f,

@@ -141,3 +141,57 @@ fn a_server_is_sized_from_a_saved_profile_with_no_pool() {
         .unwrap();
     site.run("plan --profile hdd.json").exits(2).says("makes no sense");
 }
+
+#[test]
+fn serve_starts_with_the_memory_that_plan_asks_for_and_both_refuse_less() {
+    let site = Site::new();
+    site.add_stream("a", "vdif", "udp://127.0.0.1:0", "rate = \"100 kB/s\"");
+    site.add_stream("b", "vdif", "udp://127.0.0.1:0", "index = [\"thread\"]");
+    site.add_stream("c", "raw", "tcp://127.0.0.1:0", "");
+    let least = json(&site.ok("plan --json"))["memory_bytes_min"].as_u64().unwrap();
+    let config = fs::read_to_string(site.path("forebay.toml")).unwrap();
+    let set_memory = |bytes: u64| {
+        let lines = config.lines().filter(|line| !line.starts_with("memory"));
+        let text: String = lines.flat_map(|line| [line, "\n"]).collect();
+        let text = text.replacen("[pool]", &format!("[pool]\nmemory = \"{bytes} B\""), 1);
+        fs::write(site.path("forebay.toml"), text).unwrap();
+    };
+    set_memory(least - 1);
+    for command in ["plan", "serve"] {
+        site.run(command).exits(2).says("c has no buffers").says("raise `memory` to");
+    }
+    set_memory(least);
+    site.ok("plan");
+    site.serve().stop();
+}
+
+#[test]
+fn a_plan_counts_the_element_size_that_the_config_declares_or_the_format_fixes() {
+    let site = Site::empty();
+    fs::write(site.path("hdd.json"), saved_profile().to_string()).unwrap();
+    let plan = |format: &str, more: &str| {
+        let terms = "rate = \"1 MB/s\"\nretention = \"1000 s\"";
+        let table = format!("[[stream]]\nname = \"s\"\nformat = \"{format}\"\n{terms}\n{more}");
+        fs::write(site.path("forebay.toml"), table).unwrap();
+        site.run("plan --profile hdd.json --chunk 64KiB --json")
+    };
+    // The payload of a full chunk, and the margin that retention has beyond it.
+    for (format, more, payload, margin) in [
+        ("vdif", "element_size = \"9000 B\"", 6.0 * 9000.0, 1.05),
+        ("mark5b", "", 6.0 * 10_016.0, 1.05),
+        ("raw", "element_size = [\"8 kB\", \"60 kB\"]", 30_600.0, 1.01),
+    ] {
+        let plan = json(&plan(format, more).exits(0).stdout);
+        let slots = plan["streams"][0]["retained_bytes"].as_f64().unwrap() / 65_536.0;
+        assert!((slots * payload / margin / 1e9 - 1.0).abs() < 0.005, "{format}: {slots}");
+    }
+    for (format, size, why) in [
+        ("raw", "8032", "give a unit"),
+        ("raw", "\"0 B\"", "start at 1 B"),
+        ("raw", "[\"2 kB\", \"1 kB\"]", "the least first"),
+        ("raw", "[\"2 kB\"]", "give one size, or two"),
+        ("mark5b", "\"8032 B\"", "has 10016 bytes"),
+    ] {
+        plan(format, &format!("element_size = {size}")).exits(2).says("element_size").says(why);
+    }
+}

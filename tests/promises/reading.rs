@@ -10,7 +10,7 @@ use crate::{
 };
 
 const SECOND: i64 = 1_000_000_000;
-/// No reader takes this long to get any further, even in the time that a reservation leaves.
+/// No reader takes this long to get any further, in the time that a reservation leaves.
 const PATIENCE: i64 = 100 * SECOND;
 
 /// What a reader returned.
@@ -105,6 +105,9 @@ impl World {
             }
             let Some(item) = reader.next_item()?.filter(|_| !self.has_crashed()) else { break };
             self.take_arrivals();
+            if self.machine.now() > deadline - PATIENCE / 2 {
+                self.end_full_booking();
+            }
             assert!(self.machine.now() < deadline, "a reader waits for ever");
             match item {
                 Item::Data(batch) => {
@@ -131,13 +134,23 @@ impl World {
         Ok(())
     }
 
-    /// A known limit: what a crash cut off can come back with a disk that was away, after elements
-    /// that were sent meanwhile.
+    /// A reservation of all the disks' time leaves a reader none, until its sender is stopped.
+    fn end_full_booking(&mut self) {
+        let is_full = self.pool().status().is_ok_and(|status| status.reserved_share > 0.95);
+        let reserved = self.streams.iter().find(|stream| stream.kind == Kind::Reserved);
+        if let Some(stream) = reserved.filter(|_| is_full) {
+            let dismissed = self.pool().dismiss(stream.name());
+            self.heard(0, dismissed);
+            self.unretained_until = i64::MAX;
+            self.tally.add("limit: work waited until a sender stopped", 1);
+        }
+    }
+
+    /// The state says which elements a crash has cut off. If every disk has been harmed, no copy of it may
+    /// say so, and they can come back after those that were sent meanwhile.
     fn may_come_late(&self, choice: &Choice, ordinal: usize) -> bool {
         let element = &self.streams[choice.stream].elements[ordinal];
-        let faults = self.machine.record().faults_since(element.life);
-        let is_cut_off = element.standing == Standing::Doubtful && faults > 0;
-        element.has_met_crash && (is_cut_off || faults > self.streams[choice.stream].parity)
+        element.has_met_crash && !self.is_state_safe(element.life)
     }
 
     /// Returns the ordinal of an element that is just as it was sent, and belongs in the selection.

@@ -11,9 +11,13 @@ use forebay_engine::{Format, PoolOptions, Selection, StreamOptions, Timestamp, W
 
 use crate::{
     elements::{FRAME_RATE, Maker},
-    machine::{Blank, CHUNK_BYTES},
+    machine::{Blank, CHUNK_BYTES, Machine},
     model::{Choice, Element},
 };
+
+const REAL_LEASE_SLOTS: usize = 1024;
+/// A tiny size, a jumbo datagram, just over a third and a half of a chunk, and nearly a whole one.
+const AWKWARD_BYTES: [usize; 5] = [100, 9000, 20_500, 30_700, 61_200];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -59,6 +63,9 @@ impl Stream {
         options.frame_rate = is_vdif.then_some(FRAME_RATE as u32);
         options.key_file = (rng.u8(..4) == 0).then(|| key.into());
         options.keys = Vec::from_iter((kind == Kind::Keyed).then(|| "tag".into()));
+        if kind == Kind::Log {
+            options.expect_listener(None);
+        }
         if matches!(kind, Kind::Frames | Kind::Keyed) {
             options.index_memory = 256 << 10;
             options.index = Vec::from_iter(rng.bool().then(|| key_name(kind).into()));
@@ -81,31 +88,46 @@ impl Stream {
         }
     }
 
-    /// Asks for a share of what the pool has, and for less each time that it is refused.
+    /// Reserves all that slow disks can take, or a part of that, for elements that may pack badly.
     fn reserve(&mut self, blank: &Blank, rng: &mut Rng) {
-        // A plan counts on full chunks, and this size would leave a tenth of each of these empty.
-        self.element_bytes = if self.element_bytes == 8032 { 6000 } else { self.element_bytes };
-        let options = &mut self.options;
+        if rng.bool() {
+            self.element_bytes = AWKWARD_BYTES[rng.usize(..AWKWARD_BYTES.len())];
+        }
+        let (bytes, options) = (self.element_bytes, &mut self.options);
+        options.element_bytes = (bytes < 1024 || rng.bool()).then_some(bytes..=bytes);
         options.survives_failures = self.parity > 0 && rng.bool();
         options.retention = rng.bool().then(|| Duration::from_millis(rng.u64(500..3000)));
-        let mut rate = rng.u64(30_000..if blank.shape.is_slow { 600_000 } else { 200_000 });
-        // Everything else runs in the time that is left, so with none a seed would never end.
-        let mut is_too_high = true;
-        loop {
-            options.rate = Some(rate);
-            let plan = blank.planner.plan(&pool_options([&*options], 0)).unwrap().streams.remove(0);
-            if plan.admitted && std::mem::take(&mut is_too_high) {
-                rate = rate * rng.u64(60..85) / 100;
-            } else if plan.admitted {
-                return self.flush_after = Duration::from_secs_f64(plan.flush_after_seconds);
-            } else if plan.reason.contains("to retain") {
-                options.retention = options.retention.map(|time| time / 2);
-                options.retention.take_if(|time| time.as_millis() < 300);
-            } else {
-                options.survives_failures &= rate > 30_000;
-                rate = rate * 4 / 5;
+        let wanted = match blank.shape.is_slow {
+            true if rng.bool() => u64::MAX,
+            true => rng.u64(30_000..600_000),
+            false => rng.u64(30_000..200_000),
+        };
+        let plan = |options: &StreamOptions| {
+            blank.planner.plan(&pool_options([options], 0)).unwrap().streams.remove(0)
+        };
+        // The model keeps every element, so tiny ones come no faster than this.
+        let rates: Vec<_> = (1..=wanted.min(800_000).min(500 * bytes as u64) / 1000).collect();
+        // The rate comes first, and retention is then cut to the room that is left.
+        let retention = options.retention;
+        options.retention = retention.map(|_| Duration::from_millis(1));
+        let most = loop {
+            let fits = |kilobytes: &u64| {
+                let mut trial = options.clone();
+                trial.rate = Some(kilobytes * 1000);
+                plan(&trial).admitted
+            };
+            match rates.partition_point(fits) as u64 {
+                ..30 if options.survives_failures => options.survives_failures = false,
+                ..30 if options.retention.is_some() => options.retention = None,
+                kilobytes => break kilobytes * 1000,
             }
+        };
+        (options.rate, options.retention) = (Some(most), options.retention.and(retention));
+        while !plan(options).admitted {
+            let half = options.retention.expect("the rate is admitted") / 2;
+            options.retention = Some(half).filter(|time| time.as_millis() >= 300);
         }
+        self.flush_after = Duration::from_secs_f64(plan(options).flush_after_seconds);
     }
 
     pub fn name(&self) -> &str {
@@ -158,9 +180,13 @@ pub fn choose(blank: &Blank, key: &Path, rng: &mut Rng) -> (Vec<Stream>, PoolOpt
         reserved.reserve(blank, rng);
     }
     let mut options = pool_options(streams.iter().map(|stream| &stream.options), 0);
-    let least = blank.planner.plan(&options).unwrap().memory_bytes_min;
-    // The plan allows each stream the pool's parity, and no more.
-    let more: usize = streams.iter().map(|s| 4 * usize::from(s.options.parity.unwrap_or(0))).sum();
-    options.memory_bytes = Some(least + (more as u64 + rng.u64(2..10)) * CHUNK_BYTES);
+    let plan = blank.planner.plan(&options).unwrap();
+    options.memory_bytes = Some(plan.memory_bytes_min + rng.u64(..10) * CHUNK_BYTES);
+    // The machine, which is drawn next, may have far shorter leases than any real one. Their checkpoints
+    // take time that no plan counts, so disks that are nearly or fully booked get a machine with real leases.
+    let lease_slots = |rng: &Rng| Machine::new(blank, &mut rng.clone()).simulation.lease_slots;
+    while plan.time_share > 0.8 && lease_slots(rng) != REAL_LEASE_SLOTS {
+        rng.u64(..);
+    }
     (streams, options)
 }

@@ -1,5 +1,8 @@
 //! Reservations: what is admitted is kept, whatever readers and other streams do.
 
+mod memory;
+mod sizes;
+
 use std::time::Duration;
 
 use forebay_engine::{
@@ -71,8 +74,12 @@ fn with_chunks_of_half_a_second_it_accepts_95_percent_of_the_slowest_zone() {
             &[(100 * GB, Model::mechanical(inner * rng.u64(10..22) / 10, inner))],
             Some(inner / 2 / 4096 * 4096),
         );
+        let mut frames = reserved("s", inner * 95 / 100);
+        frames.element_bytes = Some(8032..=8032);
+        assert!(plant.plan(&[frames]).streams[0].admitted);
+        // With no size declared, the marks of datagrams of 1 KiB take up to half a percent more.
         let most = plant.plan(&[]).unreserved_rate;
-        assert!((inner * 95 / 100..inner).contains(&most), "{most} of {inner}");
+        assert!((inner * 945 / 1000..inner).contains(&most), "{most} of {inner}");
     }
 }
 
@@ -148,7 +155,7 @@ fn readers_get_all_the_time_that_is_left_and_a_read_reservation_its_own() {
 fn retention_outlasts_other_streams_and_a_restart_and_caps_holds() {
     let plant = Plant::new(1, &[(GB, Model::flat(50 * MB)), (GB, Model::flat(50 * MB))], Some(MIB));
     let mut kept = reserved("kept", 4 * MB);
-    kept.retention = Some(Duration::from_secs(300));
+    (kept.retention, kept.element_bytes) = (Some(Duration::from_secs(300)), Some(8000..=8000));
     let streams = [kept.clone(), reserved("torrent", 60 * MB)];
     for _ in 0..2 {
         let pool = plant.run(&streams, 0, 8000);

@@ -218,7 +218,7 @@ fn the_plan_says_whether_reservations_outlast_failures_and_a_stream_can_insist()
     let plant = array(5, 1);
     let verdict = |rate, insists| {
         let mut stream = reserved("s", rate * MB);
-        stream.survives_failures = insists;
+        (stream.survives_failures, stream.element_bytes) = (insists, Some(8000..=8000));
         plant.plan(&[stream]).streams.remove(0)
     };
     // Five disks of 20 MB/s carry 80 MB/s as 4+1, and four carry 60 as 3+1.
@@ -273,16 +273,21 @@ fn two_slow_disks_take_turns_in_a_stripe_and_each_disk_is_used_in_proportion() {
     (new.chunk_bytes, new.parity) = (Some(MIB), 1);
     let plant =
         Plant::with(1, &[20, 20, 10, 20, 20, 10].map(|rate| (GB, Model::flat(rate * MB))), &new);
-    let most = plant.plan(&[]).unreserved_rate;
+    let frames = |rate| {
+        let mut stream = reserved("s", rate);
+        stream.element_bytes = Some(8000..=8000);
+        stream
+    };
+    let is_admitted = |&rate: &u64| plant.plan(&[frames(rate)]).streams[0].admitted;
+    let rates: Vec<_> = (70 * MB..90 * MB).step_by(1000).collect();
+    let most = rates[rates.partition_point(is_admitted) - 1];
     assert!((75 * MB..80 * MB).contains(&most), "{most}");
-    let pool = plant.run(&[reserved("s", most)], 0, 8000);
+    let pool = plant.run(&[frames(most)], 0, 8000);
     plant.sleep(&pool, 200.0);
     assert_eq!(Some(stream(&pool, "s")).map(|s| (s.dropped, s.late)), Some((0, 0)));
     let written: Vec<_> =
         pool.status().unwrap().devices.iter().map(|device| device.written_bytes as f64).collect();
-    assert!(
-        (written[2] / written[0] - 0.5).abs() < 0.02
-            && (written[5] / written[4] - 0.5).abs() < 0.02,
-        "{written:?}"
-    );
+    // The slow disks are never idle, and the fast ones keep the 4% of their time that admission leaves.
+    let shares = [written[2] / written[0], written[5] / written[4]];
+    assert!(shares.iter().all(|share| (0.5..0.525).contains(share)), "{written:?}");
 }

@@ -3,38 +3,34 @@
 use std::time::Duration;
 
 use super::{
-    Buffers, Disk, LOOKAHEAD, Meter, OVERDUE, Resources,
+    Buffers, Disk, LOOKAHEAD, Meter, OVERDUE, Resources, index_buffers,
     sharing::{Share, spread},
+    train::Train,
 };
 use crate::{
-    device::Action,
-    ingest::{HIDDEN_FLUSH_AFTER, StreamOptions},
-    layout::{DirectoryBuilder, HEADER_BYTES, Profile},
-    parity::width_max,
+    device::{Action, PAGE_BYTES},
+    ingest::StreamOptions,
+    layout::{ENTRIES_PER_PAGE, Profile},
     profile::Cost,
     time::Tick,
 };
 
-/// Of each device's time: for checkpoints, directories, and catching up after a stall.
+/// Of each device's time: for checkpoints, the marks of ordinary elements, and catching up after a stall.
 const UPKEEP: f64 = 0.003;
+/// The part of that which is for checkpoints. Small chunks and small rings need more, which is counted.
+const CHECKPOINT_UPKEEP: f64 = 0.001;
+/// A checkpoint follows half a lap of a device, but no fewer and no more chunks than these.
+const CHECKPOINT_CHUNKS: [u32; 2] = [32, 512];
 /// Of each device's time with parity: for waiting until the one that a stripe lacks is free.
 const STRIPING: f64 = 0.02;
-/// A stripe is counted on for only the chunks that fill in this share of its time.
-const STRIPE_MARGIN: f64 = 0.9;
 const PERIOD_SECONDS_MIN: f64 = 0.05;
 /// A short profile may have seen no stall, and the machine has its own.
 const STALL_SECONDS_MIN: f64 = 0.1;
 const FLUSH_AFTER_SECONDS_MIN: f64 = 1.0;
-/// Chunks are not quite full, so retention is given this much more room.
-const RETENTION_MARGIN: f64 = 1.05;
 /// A stream's open chunk, and the empty ones that wait in its link.
 const BUFFERS_IDLE: usize = 4;
-/// Of a stream's rate, for each key that it indexes: about four bytes for an average packet.
-const INDEX_SHARE: f64 = 0.005;
 /// Of a device's time: for the seeks and flushes of the journal's commits.
 const COMMIT_SHARE: f64 = 0.05;
-/// A slot is counted on for this share of its size in pieces, which may be kept in sparse chunks for a time.
-const PIECE_DENSITY: f64 = 0.5;
 
 /// What one stream gets.
 #[derive(Clone, Copy, Debug)]
@@ -74,39 +70,9 @@ impl Grant {
     }
 }
 
-/// An index's open chunk and the next, each with its parity.
-pub(crate) fn index_buffers(parity: usize) -> usize {
-    2 * (1 + parity)
-}
-
 /// The share of a device's time that its copy of the journal may take, at a reserved `rate`.
 pub(crate) fn journal_share(rate: u64, profile: &Profile) -> f64 {
     COMMIT_SHARE + rate as f64 / profile.worst_cost(Action::Write).rate
-}
-
-/// One direction of a reservation, as a train of equal operations.
-#[derive(Clone, Copy)]
-struct Train {
-    action: Action,
-    rate: f64,
-    interval_seconds: f64,
-    bytes: f64,
-    stripe: [usize; 2],
-    /// The slots that it fills in a second: fewer than its writes, if those go to the journal.
-    slots_per_second: f64,
-    is_journaled: bool,
-}
-
-impl Train {
-    /// Hidden streams always have chunks of their own.
-    fn unjournaled(self) -> Self {
-        Self { is_journaled: false, slots_per_second: 1.0 / self.interval_seconds, ..self }
-    }
-
-    /// The share of a device's time that it would take if that device had all of it.
-    fn load(&self, disk: &Disk) -> f64 {
-        disk.profile.worst_cost(self.action).seconds(self.bytes) / self.interval_seconds
-    }
 }
 
 pub(crate) struct Booking {
@@ -178,10 +144,10 @@ impl Booking {
         for _ in 0..100 {
             trains = streams
                 .iter()
-                .map(|stream| Self::trains(stream, resources, width, flush_after))
+                .map(|stream| Train::all_of(stream, resources, width, flush_after))
                 .collect();
             let burst: f64 =
-                trains.iter().flatten().flatten().map(|train| burst_seconds(train, disks)).sum();
+                trains.iter().flatten().flatten().map(|train| train.burst_seconds(disks)).sum();
             deadline = period + burst.max(chunk_time) + ahead + commit;
             if 2.0 * (deadline + flush) <= flush_after {
                 break;
@@ -207,70 +173,13 @@ impl Booking {
             retained_slots: 0,
             chunks_per_second: writes().map(|train| 1.0 / train.interval_seconds).sum(),
             slots_per_second: writes().map(|train| train.slots_per_second).sum(),
-            written_rate: writes()
-                .map(|train| {
-                    train.bytes / train.interval_seconds
-                        + f64::from(u8::from(train.is_journaled)) * train.rate
-                })
-                .sum::<f64>()
+            written_rate: writes().map(|train| train.written_rate).sum::<f64>()
                 + journal_rate(resources, streams)
                     .map_or(0.0, |rate| rate as f64 * f64::from(1 + resources.parity)),
         };
         booking.share_out(resources, streams, &trains);
         booking.grant(resources, streams, &trains);
         booking
-    }
-
-    /// Its writes, its reads and its index's writes.
-    fn trains(
-        stream: &StreamOptions,
-        resources: &Resources,
-        width: usize,
-        flush_after: f64,
-    ) -> [Option<Train>; 3] {
-        let (chunk_bytes, parity) = (resources.chunk_bytes, resources.parity_of(stream.parity));
-        // A chunk is sealed when it is full, or after half of `flush_after`, and so is a stripe.
-        let train = |action, rate: f64, parity: usize, written: Option<f64>, flush_after: f64| {
-            let capacity = DirectoryBuilder::capacity(chunk_bytes, stream.key_file.is_some());
-            let (seal_after, payload) = (flush_after / 2.0, capacity as f64);
-            let payload = written.map_or(payload, |rate| payload.min(rate * seal_after));
-            let bytes = (payload + 2.0 * HEADER_BYTES as f64).min(chunk_bytes as f64);
-            let in_time = (STRIPE_MARGIN * seal_after * rate / payload) as usize;
-            let data = if parity == 0 {
-                1
-            } else {
-                in_time.min(width.saturating_sub(parity)).clamp(1, width_max(chunk_bytes))
-            };
-            let rate = rate * (data + parity) as f64 / data as f64;
-            let is_journaled = action == Action::Write
-                && 2.0 * payload <= resources.flush_bytes_max as f64
-                && parity <= resources.parity.into();
-            let slots_per_second =
-                rate / if is_journaled { PIECE_DENSITY * chunk_bytes as f64 } else { payload };
-            Train {
-                action,
-                rate,
-                interval_seconds: payload / rate,
-                bytes,
-                stripe: [data, parity],
-                slots_per_second,
-                is_journaled,
-            }
-        };
-        let flush_after = stream.flush_after.map_or(flush_after, |given| given.as_secs_f64());
-        let written = stream.rate.map(|rate| rate as f64);
-        let keys = stream.schema(Vec::new()).map_or(0, |(schema, keys)| schema.names(keys).len());
-        let index = written.filter(|_| keys > 0).map(|rate| rate * INDEX_SHARE * keys as f64);
-        [
-            written
-                .map(|rate| train(Action::Write, rate, parity, written, flush_after))
-                .map(|train| if stream.is_journal() { train.unjournaled() } else { train }),
-            stream.read_rate.map(|rate| train(Action::Read, rate as f64, 0, written, flush_after)),
-            index.map(|rate| {
-                train(Action::Write, rate, parity, index, HIDDEN_FLUSH_AFTER.as_secs_f64())
-                    .unjournaled()
-            }),
-        ]
     }
 
     /// Devices take chunks in proportion to their size, as far as their time and the stripes allow.
@@ -290,8 +199,13 @@ impl Booking {
             .min(4.0 / soonest.fold(self.flush_after, Duration::min).as_secs_f64());
         let (width, upkeep) =
             if self.has_parity { (self.width, UPKEEP + STRIPING) } else { (1, UPKEEP) };
+        let has_retention = streams.iter().any(|stream| stream.retention.is_some());
+        let between = |disk: &Disk| checkpoint_chunks(disk, has_retention);
+        let checkpoints = self.chunks_per_second * checkpoints_per_chunk(disks, width, between);
         let fixed = |disk: &Disk| {
             upkeep
+                + (checkpoints * checkpoint_seconds(disk, between(disk)) - CHECKPOINT_UPKEEP)
+                    .max(0.0)
                 + journal_rate.map_or(0.0, |rate| journal_share(rate, &disk.profile))
                 + f64::from(disk.profile.stalled_ppm) / 1e6
                 + flushes * disk.profile.flush_ns as f64 / 1e9
@@ -357,9 +271,9 @@ impl Booking {
                 (cost(|cost, _| cost.overhead_seconds) / cost(Cost::seconds).max(1e-12)).min(1.0);
             let seconds_per_byte = train.interval_seconds * (1.0 - overhead) / train.bytes;
             Meter {
-                rate: train.rate,
                 seconds_each: train.interval_seconds * overhead,
                 seconds_per_byte,
+                lead: seconds(train.lead_bytes * seconds_per_byte),
                 clock: Tick::ZERO,
             }
         };
@@ -371,40 +285,40 @@ impl Booking {
         let grant = |(stream, [write, read, index]): (&&StreamOptions, &[Option<Train>; 3])| {
             let [data, parity] =
                 write.map_or([1, resources.parity_of(stream.parity)], |train| train.stripe);
-            let retention =
-                stream.retention.map_or(0.0, |time| time.as_secs_f64() * RETENTION_MARGIN);
+            let retention = stream.retention.map(|time| time.as_secs_f64());
+            // The data chunks that are retained, their slots with parity, and the slots of retained pieces.
             let retained = |train: &Option<Train>| {
-                let [data, parity] = train.map_or([1, 0], |train| train.stripe);
-                let slots = train.map_or(0, |train| match stream.retention {
-                    Some(_) => {
-                        (retention * train.slots_per_second).ceil().min(1e9) as usize
-                            + (data + parity) * if train.is_journaled { 3 } else { 1 }
-                    }
-                    None => 0,
-                });
-                ((slots * data / (data + parity)) as u32, slots as u32)
+                train.zip(retention).map_or([0; 3], |(train, retention)| {
+                    let [data, parity] = train.stripe;
+                    let more = (data + parity) * if train.is_journaled { 3 } else { 1 };
+                    let [slots, shared] = train
+                        .retained_per_second
+                        .map(|slots| (retention * slots).ceil().min(1e9) as usize + more);
+                    [slots * data / (data + parity), slots, shared].map(|count| count as u32)
+                })
             };
-            let [(retained_chunks, slots), (index_chunks, index_slots)] =
+            let [[retained_chunks, slots, shared_slots], [index_chunks, index_slots, _]] =
                 [write, index].map(retained);
             // Its flushes have chunks of their own while the journal is behind, so it has room for both.
             let is_journaled = write.is_some_and(|train| train.is_journaled);
-            let retained_bytes = (retention * stream.rate.unwrap_or(0) as f64).ceil() as u64;
+            let retained_bytes =
+                Train::retained_bytes(retention.unwrap_or(0.0), stream.rate.unwrap_or(0));
+            let capture =
+                count(write, self.deadline.saturating_add(self.stall), BUFFERS_IDLE + 3 * parity)
+                    + index.map_or(0, |_| index_buffers(parity));
             Grant {
-                retained_pieces: (retained_bytes, slots),
+                retained_pieces: (retained_bytes, shared_slots),
                 is_journaled,
                 writes: write.map(meter),
                 reads: read.map(meter),
                 buffers: Buffers {
-                    capture: count(
-                        write,
-                        self.deadline.saturating_add(self.stall),
-                        BUFFERS_IDLE + 3 * parity,
-                    ) + index.map_or(0, |_| index_buffers(parity)),
+                    // With devices missing, a source still has buffers for all of its parity.
+                    capture: write.map_or(0, |_| capture.max(resources.unreserved_buffers(stream))),
                     reading: count(read, self.deadline, 2),
                 },
                 retained_chunks,
                 retained_slots: slots
-                    .saturating_mul(1 + u32::from(is_journaled))
+                    .saturating_add(if is_journaled { shared_slots } else { 0 })
                     .saturating_add(index_slots),
                 index: index.map(|train| (meter(train), index_chunks)),
                 stripe: [data, parity],
@@ -435,20 +349,35 @@ impl Booking {
     }
 }
 
+/// The fewest chunks that a device takes between two checkpoints. A retained slot has no lease, so with
+/// retention the leases last only for the tenth of the ring that is never kept.
+fn checkpoint_chunks(disk: &Disk, has_retention: bool) -> f64 {
+    let usual = (disk.slots / 2).clamp(CHECKPOINT_CHUNKS[0], CHECKPOINT_CHUNKS[1]);
+    f64::from(if has_retention { usual.min((disk.slots / 10).max(2)) } else { usual })
+}
+
+/// Every device takes part in a checkpoint, as soon as one of them has had its count of chunks. A device's
+/// share of the chunks follows its size or its speed.
+fn checkpoints_per_chunk(disks: &[Disk], width: usize, between: impl Fn(&Disk) -> f64) -> f64 {
+    let of = |disk: &Disk| [f64::from(disk.slots), disk.profile.slowest_write_rate() as f64];
+    let [slots, rate] = [0, 1].map(|at| disks.iter().map(|disk| of(disk)[at]).sum::<f64>());
+    let share = |disk| (of(disk)[0] / slots).max(of(disk)[1] / rate).min(1.0 / width as f64);
+    disks.iter().map(|disk| share(disk) / between(disk)).fold(0.0, f64::max)
+}
+
+/// A checkpoint writes the state, then the table's pages for the slots that were written and for those that
+/// it leases, and flushes.
+fn checkpoint_seconds(disk: &Disk, chunks: f64) -> f64 {
+    let cost = disk.profile.worst_cost(Action::Write);
+    let table_pages = (chunks / ENTRIES_PER_PAGE as f64).ceil() + 1.0;
+    cost.seconds(2.0 * PAGE_BYTES as f64)
+        + 2.0 * cost.seconds(table_pages * PAGE_BYTES as f64)
+        + disk.profile.flush_ns as f64 / 1e9
+}
+
 /// What is reserved of the devices that have chunks for copies of the journal. Any of them may have to take one.
 fn journal_rate(resources: &Resources, streams: &[&StreamOptions]) -> Option<u64> {
     streams.iter().find(|stream| stream.is_journal() && !resources.has_journal_devices)?.rate
-}
-
-/// How long one operation of a train holds up the pool. Writes spread over it, but a read has one place.
-fn burst_seconds(train: &Train, disks: &[Disk]) -> f64 {
-    let costs = disks.iter().map(|disk| disk.profile.worst_cost(train.action).seconds(train.bytes));
-    match train.action {
-        Action::Read => costs.fold(0.0, f64::max),
-        Action::Write | Action::Flush => {
-            1.0 / costs.map(|seconds| 1.0 / seconds).sum::<f64>().max(1e-6)
-        }
-    }
 }
 
 /// The greatest number up to `most` that `fits`, or zero, given that all smaller ones fit too.

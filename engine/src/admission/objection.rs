@@ -7,6 +7,9 @@ use bytesize::ByteSize;
 use super::{Booking, Resources, booking::greatest};
 use crate::{Format, ingest::StreamOptions};
 
+/// If elements of this size would be admitted, a refusal says to declare the sizes.
+const USUAL_BYTES: usize = 8032;
+
 /// Three figures, rounded down, so that a rate which is said to fit does.
 pub fn shown_rate(rate: u64) -> String {
     let (unit, name) = [(1_000_000_000, "GB/s"), (1_000_000, "MB/s"), (1000, "kB/s")]
@@ -65,6 +68,19 @@ impl Resources {
 
     /// Why `new` cannot be admitted beside `others`, which have been, if it cannot.
     pub fn objection(&self, others: &[&StreamOptions], new: &StreamOptions) -> Option<String> {
+        let why = self.shortage(others, new)?;
+        let declared = |stream: &StreamOptions| StreamOptions {
+            element_bytes: stream.element_bytes.clone().or(Some(USUAL_BYTES..=USUAL_BYTES)),
+            ..stream.clone()
+        };
+        let others: Vec<_> = others.iter().copied().map(declared).collect();
+        Some(match self.shortage(&Vec::from_iter(&others), &declared(new)) {
+            Some(_) => why,
+            None => format!("{why}. It may be enough to give each stream its `element_size`"),
+        })
+    }
+
+    fn shortage(&self, others: &[&StreamOptions], new: &StreamOptions) -> Option<String> {
         if self.disks.is_empty() {
             return Some(format!(
                 "{} cannot be admitted, because no device can be written",
@@ -184,12 +200,13 @@ impl Resources {
     }
 
     fn lacks_memory(&self, booking: &Booking, new: &StreamOptions) -> Option<String> {
-        let (has, needs) = (self.buffers?, booking.buffers());
+        // A stream that reserves nothing is in no later booking, so its parity adds nothing to the others' needs.
+        let (has, needs) = (self.buffers.filter(|_| new.reserves())?, booking.buffers());
         (needs.capture > has.capture || needs.reading + self.reading_spare() > has.reading).then(|| {
             let size = |chunks: usize| ByteSize(chunks as u64 * self.chunk_bytes as u64);
-            let wanted = ((needs.total() + self.reading_spare()).max(has.total() + 1) * self.chunk_bytes).div_ceil(1 << 20);
+            let advice = self.memory_advice((needs.total() + self.reading_spare()).max(has.total() + 1));
             format!(
-                "with {}, reservations need {} of buffers to ride out a stall of {} and {} for reads, but there are {} and {}; raise `memory` to {wanted} MiB or more",
+                "with {}, reservations need {} of buffers to ride out a stall of {} and {} for reads, but there are {} and {}; {advice}",
                 new.name,
                 size(needs.capture),
                 shown_time(booking.stall),

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Booking, Resources, objection::shown_rate, sharing::Share};
+use super::{Booking, Buffers, Resources, objection::shown_rate, sharing::Share};
 use crate::ingest::StreamOptions;
 
 /// What a pool can promise a list of streams. All times are worst cases.
@@ -17,7 +17,7 @@ pub struct Plan {
     pub devices: Vec<DevicePlan>,
     /// The share of the pool's time that is reserved.
     pub time_share: f64,
-    /// Bytes a second that one more stream could reserve.
+    /// Bytes a second that one more stream could reserve, with the default sizes of elements.
     pub unreserved_rate: u64,
     /// How long reserved writes may wait while readers have a device.
     pub period_seconds: f64,
@@ -25,11 +25,12 @@ pub struct Plan {
     pub deadline_seconds: f64,
     /// The stall that the buffers ride out.
     pub stall_seconds: f64,
-    /// How far back the ring reaches at the reserved rates, beside what is held now.
+    /// How far back the ring reaches at the reserved rates, beside what is held now. A stream whose
+    /// elements vary in size is taken to fill its chunks.
     pub history_seconds: Option<f64>,
     /// The most that holds may keep.
     pub held_bytes_max: u64,
-    /// The least that the buffers may be.
+    /// The least that the buffers may be, for the reservations and the listeners.
     pub memory_bytes_min: u64,
 }
 
@@ -39,7 +40,7 @@ pub struct Plan {
 pub struct StreamPlan {
     /// As it was given.
     pub name: String,
-    /// Whether it gets what it asked for. One that reserves nothing always does.
+    /// Whether it gets what it asked for. One that reserves nothing needs only its parity and its buffers.
     pub admitted: bool,
     /// Why, with the numbers, and what would fit if it does not.
     pub reason: String,
@@ -77,19 +78,19 @@ pub struct DevicePlan {
     pub drive_writes_per_day: f64,
 }
 
+/// What comes of admitting a list of streams in order.
+struct Verdicts<'a> {
+    /// Those that have a reservation.
+    admitted: Vec<&'a StreamOptions>,
+    /// One for each stream.
+    objections: Vec<Option<String>>,
+    least_buffers: usize,
+}
+
 impl Resources {
-    /// Admits the streams in order. With `chunks` of memory, the buffers are divided to suit them.
+    /// Admits the streams in order, to `chunks` of memory if that is given.
     pub fn plan(&self, streams: &[StreamOptions], chunks: Option<usize>) -> Plan {
-        let (mut admitted, mut objections) = (Vec::new(), Vec::new());
-        for stream in streams {
-            let objection = (stream.reserves() || stream.parity.is_some()).then(|| {
-                let needs = Booking::new(self, &[&admitted[..], &[stream]].concat()).buffers();
-                Self { buffers: chunks.map(|chunks| self.divide(chunks, needs)), ..self.clone() }
-                    .objection(&admitted, stream)
-            });
-            admitted.extend(Some(stream).filter(|_| objection == Some(None) && stream.reserves()));
-            objections.push(objection.flatten());
-        }
+        let Verdicts { admitted, objections, least_buffers } = self.admit_in_order(streams, chunks);
         let (booking, chunk_bytes) = (Booking::new(self, &admitted), self.chunk_bytes as u64);
         let stream_plan = |(stream, objection): (&StreamOptions, Option<String>)| {
             let grant = admitted
@@ -133,14 +134,46 @@ impl Resources {
             history_seconds: (booking.slots_per_second > 0.0)
                 .then(|| f64::from(ring_slots) / booking.slots_per_second),
             held_bytes_max: u64::from(booking.held_slots_max()) * chunk_bytes,
-            memory_bytes_min: self.least_buffers(
-                booking.buffers(),
-                Self::unreserved(streams)
-                    + streams.iter().filter(|stream| stream.reserves()).count()
-                    - admitted.len(),
-            ) as u64
-                * chunk_bytes,
+            memory_bytes_min: least_buffers as u64 * chunk_bytes,
         }
+    }
+
+    fn admit_in_order<'a>(
+        &self,
+        streams: &'a [StreamOptions],
+        chunks: Option<usize>,
+    ) -> Verdicts<'a> {
+        let (mut objections, mut short) = (Vec::new(), Vec::new());
+        // The streams that lack only memory count towards the least, which is then enough for them too.
+        let (mut fitting, mut reserved, mut unreserved) = (Vec::new(), Buffers::default(), 0);
+        let (mut least_buffers, mut rebuilding) = (self.least_buffers(reserved), 0);
+        for (at, stream) in streams.iter().enumerate() {
+            let is_judged = stream.reserves() || stream.parity.is_some();
+            let objection = is_judged.then(|| self.objection(&fitting, stream)).flatten();
+            let own = if stream.rate.is_none() { self.unreserved_buffers(stream) } else { 0 };
+            if objection.is_none() && (is_judged || own > 0) {
+                if stream.reserves() {
+                    fitting.push(stream);
+                    reserved = Booking::new(self, &fitting).buffers();
+                }
+                unreserved += own;
+                rebuilding = rebuilding.max(self.rebuilding_buffers(stream));
+                let needed = Buffers {
+                    capture: reserved.capture + unreserved,
+                    reading: reserved.reading + rebuilding,
+                };
+                least_buffers = least_buffers.max(self.least_buffers(needed));
+                short.extend(chunks.filter(|&chunks| chunks < least_buffers).map(|it| (at, it)));
+            }
+            objections.push(objection);
+        }
+        for (at, chunks) in short {
+            objections[at] = Some(self.lack_of_buffers(&streams[at].name, chunks, least_buffers));
+        }
+        let verdicts = streams.iter().zip(&objections);
+        let admitted = verdicts.filter(|(stream, why)| stream.reserves() && why.is_none());
+        let admitted = admitted.map(|(stream, _)| stream).collect();
+        Verdicts { admitted, objections, least_buffers }
     }
 
     /// The booking of those streams that can be admitted, in this order.

@@ -11,6 +11,7 @@ mod local;
 mod netlink;
 mod options;
 mod packer;
+mod packing;
 mod splitter;
 mod striping;
 #[cfg(feature = "simulation")]
@@ -24,6 +25,7 @@ pub use endpoint::Endpoint;
 pub(crate) use link::{Gauges, Message, Peek, Sealed, SourceLink, SourceLinks};
 pub(crate) use listener::{Intake, Listener, Order};
 pub(crate) use local::{SharedPacker, Tender};
-pub(crate) use options::HIDDEN_FLUSH_AFTER;
 pub use options::StreamOptions;
+pub(crate) use options::{ExpectedSource, HIDDEN_FLUSH_AFTER};
 pub(crate) use packer::Packer;
+pub(crate) use packing::Packing;

@@ -1,9 +1,10 @@
 //! What a stream is, and what it asks of the pool.
 
-use std::{path::PathBuf, time::Duration};
+use std::{ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
+use super::Endpoint;
 use crate::{
     error::{Result, bail},
     frame::{Format, FrameOptions, KeySet, Schema},
@@ -24,6 +25,17 @@ const FRAME_BYTES_MAX: usize = 8 << 20;
 /// The IDs below are SPEAD's own, and those above fit no flavour.
 const SPEAD_ITEMS: std::ops::Range<u64> = 7..1 << 55;
 const INDEX_MEMORY: std::ops::RangeInclusive<u64> = 256 << 10..=16 << 30;
+
+/// What will feed a stream, as far as is known when it is planned.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum ExpectedSource {
+    /// A listener for datagrams or packets, whose sender cannot wait. No other source needs more.
+    #[default]
+    Datagrams,
+    Tcp,
+    /// No listener: appends, and at times a recording.
+    None,
+}
 
 /// A stream, and how to read what it is sent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -71,6 +83,13 @@ pub struct StreamOptions {
     /// A file of 64 hexadecimal digits, with which it is encrypted. Whether it is, and with what key, is fixed
     /// when the stream is made.
     pub key_file: Option<PathBuf>,
+    /// The sizes for which its reservation holds: the least that its elements have on average, and the largest.
+    /// By default they are 1 KiB and 64 KiB, and a [`Writer`](crate::Writer) widens the reservation for a larger
+    /// element if the pool has room. Mark5B and layouts have a size of their own.
+    #[serde(default)]
+    pub element_bytes: Option<RangeInclusive<usize>>,
+    #[serde(default)]
+    pub(crate) expected_source: ExpectedSource,
 }
 
 impl StreamOptions {
@@ -96,7 +115,19 @@ impl StreamOptions {
             index_memory: 32 << 20,
             index_budget: None,
             key_file: None,
+            element_bytes: None,
+            expected_source: ExpectedSource::Datagrams,
         }
+    }
+
+    /// Tells a plan where the stream will listen, or with `None` that it takes only appends and recordings.
+    /// Its buffers and its default [`element_bytes`](Self::element_bytes) are then for that source alone.
+    pub fn expect_listener(&mut self, endpoint: Option<&Endpoint>) {
+        self.expected_source = match endpoint {
+            None => ExpectedSource::None,
+            Some(endpoint) if endpoint.is_tcp() => ExpectedSource::Tcp,
+            Some(_) => ExpectedSource::Datagrams,
+        };
     }
 
     pub(crate) const RATE_MAX: u64 = 10_000_000_000_000;
@@ -200,10 +231,28 @@ impl StreamOptions {
         }
     }
 
+    fn check_element_bytes(&self, name: &Name) -> Result<()> {
+        let Some(sizes) = &self.element_bytes else { return Ok(()) };
+        match self.format.frame_bytes() {
+            _ if sizes.is_empty() || *sizes.start() == 0 => {
+                bail!(Invalid, "element sizes start at 1 B, with the least first; correct {name}'s")
+            }
+            Some(bytes) if *sizes != (bytes..=bytes) => {
+                bail!(
+                    Invalid,
+                    "every {} frame has {bytes} bytes; leave {name}'s size out",
+                    self.format
+                )
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Says what is wrong with these options, if anything is.
     pub fn check(&self) -> Result<()> {
         let name = Name::of_stream(&self.name)?;
         self.check_format(&name)?;
+        self.check_element_bytes(&name)?;
         match self.frame_rate {
             Some(_) if !matches!(self.format, Format::Vdif | Format::Mark5b) => {
                 bail!(

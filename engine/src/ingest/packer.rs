@@ -6,8 +6,8 @@ use std::{
 };
 
 use super::{
-    Gauges, Message, Peek, SourceLink, SourceLinks, StreamOptions, indexing::Indexing,
-    splitter::Unsplit, striping::Striping, timing::Timing,
+    Gauges, Message, Packing, Peek, SourceLink, SourceLinks, StreamOptions, indexing::Indexing,
+    packing::SizeSample, splitter::Unsplit, striping::Striping, timing::Timing,
 };
 use crate::{
     cipher::Encryptor,
@@ -42,6 +42,11 @@ pub(crate) struct Packer {
     pub first_problem: Option<Problem>,
     /// The payload taken since this source began.
     pub bytes: u64,
+    /// What the stream's reservation counts on, if it has one.
+    pub packing: Option<Packing>,
+    sample: SizeSample,
+    /// The average size of elements that were outside those bounds, until that is reported.
+    misfit_bytes: Option<usize>,
     timing: Timing,
     /// As of when the open chunk got its first element.
     flush_after: Duration,
@@ -66,6 +71,7 @@ impl Packer {
         let frame_options = options.frame_options(link.chunk_bytes);
         let mut packer = Self::of_hidden(link);
         packer.format = options.format;
+        packer.packing = options.rate.map(|_| Packing::of(options, packer.link.chunk_bytes));
         packer.framing = framing(options.format, frame_options);
         packer.indexing = index
             .map(|(link, keys)| Box::new(Indexing::new(link, options, keys, packer.first_element)));
@@ -96,6 +102,9 @@ impl Packer {
             vtp_missing: None,
             first_problem: None,
             bytes: 0,
+            packing: None,
+            sample: SizeSample::default(),
+            misfit_bytes: None,
             timing: Timing::new(clock),
             flush_after: Duration::ZERO,
             opened: Tick::NEVER,
@@ -112,6 +121,12 @@ impl Packer {
 
     pub fn element_bytes_max(&self) -> usize {
         self.directory.element_bytes_max()
+    }
+
+    /// The most room to keep for a datagram that has yet to come. More than a reservation's largest element
+    /// would seal chunks emptier than the reservation counts on.
+    pub(super) fn stride_bytes_max(&self) -> usize {
+        (self.element_bytes_max() / 2).min(self.packing.map_or(usize::MAX, |it| it.largest_bytes))
     }
 
     /// The elements that this source has added.
@@ -246,6 +261,10 @@ impl Packer {
         let flush_by =
             if extent.stream.is_index() { Tick::ZERO } else { seal_at + self.flush_after / 4 };
         let is_short = !std::mem::replace(&mut self.is_fast, is_full) && !is_full;
+        if let Some(packing) = self.packing.filter(|_| is_full) {
+            self.misfit_bytes =
+                packing.misfit_bytes(&mut self.sample, &extent).or(self.misfit_bytes);
+        }
         self.send_chunk(buf, extent, is_short, [opened, seal_at, flush_by]);
         self.link.seal_at.store(self.seal_at().0, Relaxed);
         self.publish();
@@ -260,6 +279,9 @@ impl Packer {
             self.seal();
         }
         self.report_timing(now);
+        if let Some(bytes) = self.misfit_bytes.take() {
+            self.tell_store(Problem::Misfit { bytes }, now);
+        }
         self.publish();
         let is_busy = self.indexing.as_mut().is_some_and(|indexing| indexing.tend(now)) || is_due;
         let Some(Peek { from, mut buffer, reply }) = self.link.peeks.pop() else { return is_busy };
@@ -317,6 +339,10 @@ impl Packer {
 
     fn report(&mut self, problem: Problem, now: Now) {
         self.first_problem.get_or_insert(problem);
+        self.tell_store(problem, now);
+    }
+
+    fn tell_store(&mut self, problem: Problem, now: Now) {
         if now.tick >= self.quiet_until && self.link.note(Message::Problem(problem)) {
             self.quiet_until = now.tick + PROBLEM_INTERVAL;
         }

@@ -83,7 +83,10 @@ impl Packer {
             is_short,
         }));
         let is_full = striping.encoder.members().len() >= self.link.width.load(Relaxed).into();
-        if is_full || self.latest + self.latest.since(opened) > striping.close_at {
+        // From a chunk's first element to its last is one interval less than the next chunk will take.
+        let filled = self.latest.since(opened);
+        let next = filled + filled / extent.elements.saturating_sub(1).max(1);
+        if is_full || self.latest + next > striping.close_at {
             self.close_stripe();
         }
     }

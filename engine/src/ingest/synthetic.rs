@@ -24,12 +24,15 @@ pub struct Load {
 
 pub(crate) struct SyntheticSource<S> {
     packer: Packer,
-    load: Load,
+    rate: u64,
+    /// The sizes of its elements, over and over.
+    sizes: Vec<usize>,
     /// Is told each element's ordinal and time, and given its place unless it is dropped.
     /// Says whether more will come.
     sender: S,
     started: Tick,
     sent: u64,
+    sent_bytes: u64,
     /// Whether the store has had its chance to supply a buffer since one was lacking.
     has_waited: bool,
     goes_on: bool,
@@ -38,13 +41,31 @@ pub(crate) struct SyntheticSource<S> {
 impl<S> SyntheticSource<S> {
     pub fn new(mut packer: Packer, load: Load, sender: S, now: Now) -> Self {
         packer.striping.encoder.has_payload = load.has_payload;
-        Self { packer, load, sender, started: now.tick, sent: 0, has_waited: false, goes_on: true }
+        Self {
+            packer,
+            rate: load.rate,
+            sizes: vec![load.element_bytes],
+            sender,
+            started: now.tick,
+            sent: 0,
+            sent_bytes: 0,
+            has_waited: false,
+            goes_on: true,
+        }
+    }
+
+    /// Sends these sizes in turn, in place of its load's one size.
+    pub fn with_sizes(self, sizes: Vec<usize>) -> Self {
+        Self { sizes, ..self }
+    }
+
+    fn next_bytes(&self) -> usize {
+        self.sizes[self.sent as usize % self.sizes.len()]
     }
 
     fn next_at(&self) -> Tick {
-        let nanos = u128::from(self.sent + 1) * self.load.element_bytes as u128 * 1_000_000_000
-            / u128::from(self.load.rate);
-        self.started + Duration::from_nanos(nanos as u64)
+        let bytes = u128::from(self.sent_bytes) + self.next_bytes() as u128;
+        self.started + Duration::from_nanos((bytes * 1_000_000_000 / u128::from(self.rate)) as u64)
     }
 }
 
@@ -54,8 +75,9 @@ impl<S: FnMut(u64, Timestamp, Option<&mut [u8]>) -> bool + Send> Poller for Synt
             self.packer.report_dropped(now);
             return Progress::Done;
         }
-        let (sent_before, bytes) = (self.sent, self.load.element_bytes);
+        let sent_before = self.sent;
         while self.next_at() <= now.tick {
+            let bytes = self.next_bytes();
             match self.packer.space(bytes) {
                 Some(space) => {
                     self.goes_on &= (self.sender)(self.sent, now.utc, Some(&mut space[..bytes]));
@@ -69,7 +91,7 @@ impl<S: FnMut(u64, Timestamp, Option<&mut [u8]>) -> bool + Send> Poller for Synt
                     self.packer.note_dropped(1);
                 }
             }
-            self.sent += 1;
+            (self.sent, self.sent_bytes) = (self.sent + 1, self.sent_bytes + bytes as u64);
         }
         Progress::busy_if(self.packer.tend(now) || self.sent > sent_before)
     }

@@ -195,7 +195,7 @@ impl UdpIntake {
 
     fn adapt_stride(&mut self, packer: &mut Packer, count: usize) {
         let longest = (0..count).map(|i| self.inlet.datagrams.length(i)).max().unwrap_or(0);
-        let most = (packer.element_bytes_max() / 2).min(DATAGRAM_BYTES_MAX - VTP_BYTES);
+        let most = packer.stride_bytes_max().min(DATAGRAM_BYTES_MAX - VTP_BYTES);
         let longest = longest.saturating_sub(self.prefix).min(most);
         self.stride_age += 1;
         if longest >= self.stride || self.stride_age > STRIDE_MEMORY {

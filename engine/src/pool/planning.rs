@@ -1,6 +1,6 @@
 //! Plans for a pool that exists, or for one that is only a list of profiles.
 
-use super::{NewPool, Pool, PoolOptions, memory};
+use super::{NewPool, Pool, PoolOptions, memory::Memory};
 use crate::{
     admission::{Disk, Plan, Resources},
     error::{Result, bail},
@@ -10,7 +10,8 @@ use crate::{
 
 fn plan(resources: &Resources, options: &PoolOptions) -> Result<Plan> {
     options.check()?;
-    let chunks = (options.memory_bytes != Some(0)).then(|| memory::chunks(options, resources).0);
+    let Memory { chunks, .. } = Memory::of(options, resources)?;
+    let chunks = Some(chunks).filter(|_| options.memory_bytes != Some(0));
     Ok(resources.plan(&options.admittees(), chunks))
 }
 

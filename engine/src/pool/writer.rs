@@ -53,12 +53,19 @@ pub struct Writer {
     schema: Schema,
     /// The elements before this one have been acknowledged.
     synced: u64,
+    /// A larger element widens the stream's reservation. `None` if that must stay as it is.
+    reserved_bytes_max: Option<usize>,
 }
 
 impl Writer {
     pub(super) fn open(gateway: Arc<Gateway>, stream: &StreamOptions) -> Result<Self> {
         let links = gateway.attach(stream, SourceKind::Writer, Self::bell()?)?;
-        Ok(Self::new(gateway, links.schema.clone(), Packer::new(links, stream)))
+        let (schema, packer) = (links.schema.clone(), Packer::new(links, stream));
+        let may_widen = stream.format == Format::Raw && stream.element_bytes.is_none();
+        let largest = packer.packing.filter(|_| may_widen).map(|packing| packing.largest_bytes);
+        let mut writer = Self::new(gateway, schema, packer);
+        writer.reserved_bytes_max = largest;
+        Ok(writer)
     }
 
     /// Writes the periods that a stream's index is consolidated into.
@@ -75,7 +82,25 @@ impl Writer {
     fn new(gateway: Arc<Gateway>, schema: Schema, packer: Packer) -> Self {
         let (link, (tender, packer)) = (packer.link.clone(), Tender::new(packer));
         gateway.driver.reactors[0].add(tender);
-        Self { synced: link.gauges().end_element, gateway, link, packer, schema }
+        let synced = link.gauges().end_element;
+        Self { synced, gateway, link, packer, schema, reserved_bytes_max: None }
+    }
+
+    /// Has the reservation cover an element of `bytes`, if the pool has room. If not, the packer reports it.
+    fn cover(&mut self, bytes: usize) -> Result<()> {
+        if self.reserved_bytes_max.is_none_or(|most| bytes <= most || bytes > self.link.chunk_bytes)
+        {
+            return Ok(());
+        }
+        // The margin keeps sizes that creep up from asking each time.
+        let largest_bytes = bytes + bytes / 8;
+        self.reserved_bytes_max = Some(largest_bytes);
+        let widen = request::WidenReservation { stream: self.link.stream, largest_bytes };
+        let Some(packing) = self.gateway.ask(widen)? else { return Ok(()) };
+        self.pack(|packer, _| {
+            packer.packing = Some(packing);
+            Some(())
+        })
     }
 
     /// Runs `work` until it has had the buffer that it needs, which it says by returning `Some`.
@@ -101,6 +126,7 @@ impl Writer {
     /// Appends one element to a raw stream. For any other format, `bytes` is the next part of a
     /// stream of frames, and may begin and end anywhere in one.
     pub fn append(&mut self, mut bytes: &[u8]) -> Result<()> {
+        self.cover(bytes.len())?;
         let copy = |place: &mut [u8]| place.copy_from_slice(bytes);
         if self.pack(|packer, now| packer.append_raw(bytes.len(), copy, &[], now))?? {
             return Ok(());
@@ -113,6 +139,7 @@ impl Writer {
 
     /// Appends one element to a raw stream, with a value for some of the [`StreamOptions::keys`].
     pub fn append_keyed(&mut self, bytes: &[u8], keys: &[(&str, u64)]) -> Result<()> {
+        self.cover(bytes.len())?;
         let (keys, copy) =
             (Supplied::new(&self.schema, keys)?, |place: &mut [u8]| place.copy_from_slice(bytes));
         if !self.pack(|packer, now| packer.append_raw(bytes.len(), copy, keys.bytes(), now))?? {
@@ -133,6 +160,7 @@ impl Writer {
     /// Appends one element of `bytes` to a raw stream with no copy: `fill` is given its place in the
     /// pool's buffer, with whatever was there before. The stream is not flushed while `fill` runs.
     pub fn append_with(&mut self, bytes: usize, fill: impl FnOnce(&mut [u8])) -> Result<()> {
+        self.cover(bytes)?;
         let mut fill = Some(fill);
         let mut fill = |place: &mut [u8]| fill.take().into_iter().for_each(|fill| fill(place));
         if !self.pack(|packer, now| packer.append_raw(bytes, &mut fill, &[], now))?? {

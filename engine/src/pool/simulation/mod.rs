@@ -37,6 +37,13 @@ pub fn mark_for_trial(pool: &Pool) -> Result<()> {
     pool.mark(Features::TRIAL)
 }
 
+/// Attaches a source that runs on the first reactor and cannot wait.
+fn udp_packer(pool: &Pool, stream: &StreamOptions) -> Result<Packer> {
+    let (kind, bell) =
+        (SourceKind::Listener("udp://127.0.0.1:0".parse()?), &pool.gateway.driver.reactors[0].bell);
+    Ok(Packer::new(pool.gateway.attach(stream, kind, bell.clone())?, stream))
+}
+
 /// A machine with some disks, which all lose power together.
 pub struct Simulation {
     machine: Machine,
@@ -159,14 +166,25 @@ impl Simulation {
         load: Load,
         sender: impl FnMut(u64, Timestamp, Option<&mut [u8]>) -> bool + Send + 'static,
     ) -> Result<()> {
-        let reactor = &pool.gateway.driver.reactors[0];
-        let link = pool.gateway.attach(
-            stream,
-            SourceKind::Listener("udp://127.0.0.1:0".parse()?),
-            reactor.bell.clone(),
-        )?;
-        let packer = Packer::new(link, stream);
-        reactor.add(SyntheticSource::new(packer, load, sender, self.clock.now()));
+        let source =
+            SyntheticSource::new(udp_packer(pool, stream)?, load, sender, self.clock.now());
+        pool.gateway.driver.reactors[0].add(source);
+        Ok(())
+    }
+
+    /// Sends a raw stream elements of these `sizes` in turn, with no payload, at `rate` in all.
+    pub fn feed_sizes(
+        &self,
+        pool: &Pool,
+        stream: &StreamOptions,
+        rate: u64,
+        sizes: Vec<usize>,
+    ) -> Result<()> {
+        let load = Load { rate, element_bytes: 0, has_payload: false };
+        let sender = |_, _, _: Option<&mut [u8]>| true;
+        let source =
+            SyntheticSource::new(udp_packer(pool, stream)?, load, sender, self.clock.now());
+        pool.gateway.driver.reactors[0].add(source.with_sizes(sizes));
         Ok(())
     }
 

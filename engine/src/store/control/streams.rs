@@ -14,7 +14,7 @@ use crate::{
     cipher::KeyFile,
     error::{Result, bail, error},
     frame::{Format, KeySet, Schema},
-    ingest::{SourceLinks, StreamOptions},
+    ingest::{Packing, SourceLinks, StreamOptions},
     layout::{Coding, State, StreamId},
     name::Name,
     poller::Doorbell,
@@ -46,6 +46,29 @@ impl Immediate for Admit {
 
     fn answer(self, store: &mut Store, _: Now) -> Result<()> {
         store.admit(&self.0)
+    }
+}
+
+/// Admits a stream's reservation afresh for elements of up to `largest_bytes`. Answers with its new bounds,
+/// or with `None` if the reservation has ended or the pool has no room. Nothing has then changed.
+pub(crate) struct WidenReservation {
+    pub stream: StreamId,
+    pub largest_bytes: usize,
+}
+
+impl Immediate for WidenReservation {
+    type Answer = Option<Packing>;
+
+    fn answer(self, store: &mut Store, _: Now) -> Result<Option<Packing>> {
+        let name = store.sources.of(self.stream).map(|source| source.name().as_str());
+        let Some(old) = name.and_then(|name| store.reservations.named(name)) else {
+            return Ok(None);
+        };
+        let chunk_bytes = store.devices.settings().chunk_bytes();
+        let Packing { smallest_bytes, largest_bytes, .. } = Packing::of(old, chunk_bytes);
+        let sizes = smallest_bytes..=largest_bytes.max(self.largest_bytes);
+        let new = StreamOptions { element_bytes: Some(sizes), ..old.clone() };
+        Ok(store.admit(&new).is_ok().then(|| Packing::of(&new, chunk_bytes)))
     }
 }
 

@@ -153,7 +153,7 @@ impl Dispatcher<'_> {
                 let grant = waiting.stream.and_then(|stream| self.reservations.grant_mut(stream));
                 let meter = grant.and_then(|grant| grant.reads.as_mut());
                 let bytes = waiting.read.range.len();
-                meter.expect("the read is reserved").charge(waiting.arrived, bytes, bytes);
+                meter.expect("the read is reserved").charge(waiting.arrived, bytes);
                 self.reads.start(at, place, &mut self.devices[at], self.catalog, self.now);
                 return true;
             }
@@ -185,8 +185,7 @@ impl Dispatcher<'_> {
                 let sealed = &self.sources[source].queue()[0];
                 let grant = self.reservations.grant_mut(sealed.extent.stream);
                 let meter = grant.and_then(|grant| grant.writes.as_mut()).expect("it is reserved");
-                let payload_bytes = sealed.extent.payload_bytes as usize;
-                meter.charge(sealed.arrived, payload_bytes, sealed.extent.chunk_bytes());
+                meter.charge(sealed.arrived, sealed.extent.chunk_bytes());
                 self.placer.count_reserved(at);
                 self.write_chunk(source, at, slot, deadline);
             }

@@ -88,7 +88,8 @@ impl Reservations {
     /// The buffers that reservations can have: all but those of the unreserved sources other than `name`.
     pub fn reservable_buffers(&self, name: &str, sources: &Sources, reading: usize) -> Buffers {
         let is_unreserved = |source: &&Source| {
-            source.name().as_str() != name && self.named(source.name().as_str()).is_none()
+            let rate = self.named(source.name().as_str()).and_then(|stream| stream.rate);
+            source.name().as_str() != name && rate.is_none()
         };
         let taken: usize = sources.iter().filter(is_unreserved).map(Source::buffers_min).sum();
         Buffers { capture: sources.buffers().saturating_sub(taken), reading }

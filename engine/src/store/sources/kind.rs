@@ -1,6 +1,9 @@
 //! The kinds of source, and how many buffers each needs.
 
-use crate::{admission::index_buffers, ingest::Endpoint};
+use crate::{
+    admission::{index_buffers, source_buffers},
+    ingest::Endpoint,
+};
 
 #[derive(Clone)]
 pub(crate) enum SourceKind {
@@ -37,7 +40,7 @@ impl SourceKind {
         match self {
             Self::Index { is_configured } => usize::from(*is_configured) * index_buffers(parity),
             Self::Journal => 0,
-            _ => parity + if self.can_wait() { 2 } else { 3 },
+            _ => source_buffers(self.can_wait(), parity),
         }
     }
 }

@@ -54,7 +54,7 @@ impl Store {
             && let Some(meter) = grant.and_then(|grant| grant.writes.as_mut())
             && meter.eligible(now) <= now + period
         {
-            meter.charge(now, sealed.extent.payload_bytes as usize, sealed.extent.chunk_bytes());
+            meter.charge(now, sealed.extent.chunk_bytes());
             self.journal.owe_commit(now + period);
         }
         is_logged
