@@ -3,7 +3,7 @@
 use std::{ops::Range, time::Duration};
 
 use forebay_engine::{
-    DeviceState, Pool, Selection,
+    DeviceState, Item, Pool, Selection,
     simulation::{Crash, Disk},
 };
 
@@ -113,23 +113,12 @@ fn late_disks_restore_every_element_and_its_parity_even_if_the_power_is_cut_mean
         rng.shuffle(&mut away);
         away.truncate(rng.usize(1..disks.min(3)));
 
-        // A few frames are only in the journal. If all of its copies are away, the next drain makes them void.
-        let status = rig.open().status().unwrap();
-        let is_away = |path: &String| away.iter().any(|&at| status.devices[at].path == *path);
-        let is_void = status.journal.used_bytes > 0 && status.journal.devices.iter().all(is_away);
-
         let (pool, end) = (rig.open_without(&away), before + rng.u64(1..4 * FRAMES_PER_CHUNK));
         record(&pool, "s", before..end).unwrap();
         pool.append("log", b"while away").unwrap();
         pool.hold("log", &Selection::stream("log"), None).unwrap();
         if rng.bool() {
             pool.rebuild(|_, _| true).unwrap();
-        }
-        if is_void {
-            away.iter().for_each(|&at| drop(rig.simulation.return_to(&pool, &rig.disks[at])));
-            let (ordinals, gaps) = read(&pool, &Selection::stream("s"));
-            assert!(ordinals.into_iter().eq(before..end) && gaps[0].elements == Some(before));
-            continue;
         }
         if seed / 6 % 2 == 1 {
             rig.simulation.crash_after(rng.u64(1..24), Crash::PowerCut);
@@ -150,7 +139,12 @@ fn late_disks_restore_every_element_and_its_parity_even_if_the_power_is_cut_mean
         rig.simulation.crash_after(0, Crash::PowerCut);
         drop(pool);
 
-        assert_whole(&rig.fork(seed).open(), 0..end);
+        // A few frames are only in the journal. After a cut, a start-up takes back none that a drain has passed.
+        let (first, copy) =
+            (if is_cut_short && before < FRAMES_PER_CHUNK { before } else { 0 }, rig.fork(seed));
+        let (ordinals, gaps) = read(&copy.open(), &window("s", &(0..end)));
+        assert!(ordinals.ends_with(&Vec::from_iter(first..end)));
+        assert_eq!(gaps.is_empty(), ordinals.len() as u64 == end, "{gaps:?}");
         if !is_cut_short {
             let stayed = (0..disks).filter(|at| !away.contains(at)).take(parity.into());
             let pool = rig.open_without(&stayed.collect::<Vec<_>>());
@@ -184,18 +178,45 @@ fn a_late_disk_with_the_last_chunks_before_a_crash_waits_for_a_restart_or_for_ne
 }
 
 #[test]
-fn a_late_disk_with_appends_that_no_other_has_waits_for_a_restart() {
-    let rig = Rig::new(6, 2, 24);
-    let pool = rig.open();
-    pool.append("log", b"only here").unwrap();
-    let journal = pool.status().unwrap().journal.devices.remove(0);
-    let at = pool.status().unwrap().devices.iter().position(|it| it.path == journal).unwrap();
-    pool.close().unwrap();
-    let pool = rig.open_without(&[at]);
-    let refusal = rig.simulation.return_to(&pool, &rig.disks[at]).unwrap_err().to_string();
-    assert!(refusal.contains("appends that no other device has"), "{refusal}");
-    drop(pool);
-    assert_eq!(rig.open().stream("log").unwrap().unwrap().bytes, 9);
+fn appends_that_only_a_late_disk_has_come_back_even_after_the_journal_has_gone_on() {
+    for (appends, goes_on) in [(50, false), (50, true), (900, true)] {
+        let rig = Rig::new(6, 2, 24);
+        let (pool, line) = (rig.open(), |number: u64| format!("{number:0200}").into_bytes());
+        (0..appends).for_each(|number| _ = pool.append("log", &line(number)).unwrap());
+        pool.hold("h", &Selection::stream("log"), None).unwrap();
+        let status = pool.status().unwrap();
+        let at = status.devices.iter().position(|it| it.path == status.journal.devices[0]).unwrap();
+        pool.close().unwrap();
+
+        let (pool, end) = (rig.open_without(&[at]), appends + u64::from(goes_on) * 5);
+        (appends..end).for_each(|number| _ = pool.append("log", &line(number)).unwrap());
+        rig.simulation.sleep(&pool, Duration::from_secs(1));
+        assert!(!pool.stream("log").unwrap().unwrap().gaps.is_empty());
+        rig.simulation.return_to(&pool, &rig.disks[at]).unwrap();
+
+        let expected: Vec<u8> = (0..end).flat_map(line).collect();
+        let check = |pool: &Pool| {
+            let (mut reader, mut bytes) =
+                (pool.reader(&Selection::stream("log")).unwrap(), Vec::new());
+            while let Some(item) = reader.next_item().unwrap() {
+                match item {
+                    Item::Data(batch) => {
+                        batch.slices().for_each(|part| bytes.extend_from_slice(part))
+                    }
+                    Item::Gap(gap) => panic!("{gap}"),
+                    _ => {}
+                }
+            }
+            assert!(bytes == expected, "{} bytes of {}", bytes.len(), expected.len());
+        };
+        check(&pool);
+        rig.simulation.crash_after(0, Crash::PowerCut);
+        drop(pool);
+        let pool = rig.open();
+        check(&pool);
+        record(&pool, "s", 0..9000).unwrap();
+        check(&pool);
+    }
 }
 
 #[test]

@@ -21,8 +21,7 @@ impl Found {
         Self { block, records: records.into(), pages }
     }
 
-    /// The journal position after its last record.
-    pub fn end(&self) -> u64 {
+    fn end(&self) -> u64 {
         self.block.position + self.records.len() as u64
     }
 

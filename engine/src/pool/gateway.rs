@@ -75,6 +75,15 @@ impl Gateway {
         path.map(|path| KeyFile::read(path, self.pool.0, stream))
     }
 
+    /// Waits until each copy of the journal has all that the journal has now, or never will.
+    pub fn await_journal(&self) -> Result<()> {
+        let end = self.ask(crate::store::request::JournalEnd)?;
+        while !self.ask(crate::store::request::Replicate { end })? {
+            self.driver.sleep(super::reader::PAUSE);
+        }
+        Ok(())
+    }
+
     /// Starts a read of part of a slot.
     pub fn read(
         &self,

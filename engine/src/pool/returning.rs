@@ -5,6 +5,7 @@ use std::{path::Path, sync::PoisonError};
 use super::{
     Pool,
     members::{Member, Members},
+    reader::PAUSE,
     recover::{is_chunk_whole, read_slots},
     replay::scan,
     states::{diverged, own_state},
@@ -12,6 +13,7 @@ use super::{
 use crate::{
     device::{self, Arena, Device},
     error::{Error, Result, bail},
+    journal::{Merged, merge},
     layout::{Entry, Kinship, SlotIndex, State, StreamId},
     store::{
         OpenDevice,
@@ -30,6 +32,7 @@ struct Contents {
     slots: Vec<Entry>,
     /// In the order in which the catalog must take them.
     chunks: Vec<ReturningChunk>,
+    journal: Merged,
     journal_page: u64,
 }
 
@@ -66,7 +69,7 @@ impl Pool {
             bail!(Refused, "{path} is not a missing member of the pool");
         };
         let mut member = self.identify_returning(device, &expected)?;
-        let Contents { state, slots, chunks, journal_page } =
+        let Contents { state, slots, chunks, journal, journal_page } =
             read_contents(&mut member, &expected)?;
         for batch in chunks.chunks(CHUNKS_AT_ONCE) {
             if self.gateway.ask(request::NeedsRestart(batch.into()))? {
@@ -76,6 +79,7 @@ impl Pool {
                 );
             }
         }
+        self.rescue(&journal)?;
         let (_, mut own) = Arena::new(&OpenDevice::buffer_bytes(&member.superblock), None)
             .map_err(|cause| Error::io("cannot get memory for a device", cause))?;
 
@@ -102,6 +106,19 @@ impl Pool {
         // If every other device has failed it cannot, and this one is the more needed.
         let _ = self.gateway.ask(request::Commit);
         self.gateway.ask(request::EndReturn(id))
+    }
+
+    /// Makes the lost elements that a returning device's journal has durable again, before that is overwritten.
+    fn rescue(&self, journal: &Merged) -> Result<()> {
+        for &position in &journal.positions {
+            let record = journal.backlog.record(position);
+            let rescue =
+                || request::RescueRecord { record: record.into(), run: journal.latest_run };
+            while !self.gateway.ask(rescue())? {
+                self.gateway.driver.sleep(PAUSE);
+            }
+        }
+        self.gateway.await_journal()
     }
 
     fn identify_returning(&self, device: Device, expected: &Expected) -> Result<Member> {
@@ -139,15 +156,13 @@ fn read_contents(member: &mut Member, expected: &Expected) -> Result<Contents> {
     {
         return Err(diverged(&path, "the running pool"));
     }
-    let (mut blocks, tail) =
-        (Vec::new(), expected.roll[member.superblock.device.index()].journal_page);
-    scan(member, tail, false, &mut blocks);
-    let holes = &expected.journal_holes;
-    if blocks.iter().any(|found| {
-        found.block.position < holes.end && !holes.is_empty() && holes.start < found.end()
-    }) {
-        bail!(Refused, "{path} may have appends that no other device has; {RESTART} with them");
-    }
+    let (mut blocks, id) = (Vec::new(), member.superblock.device.index());
+    let tail = state.members.get(id).unwrap_or(&expected.roll[id]).journal_page;
+    scan(member, tail, !has_state, &mut blocks);
+    let ends = blocks.iter().map(|found| found.end_page());
+    let journal_page = ends.fold(tail.max(expected.roll[id].journal_page), u64::max);
+    let (totals, sizes) = (&state.totals, member.superblock.journal_sizes());
+    let journal = merge(blocks, totals.seq.run(), totals.journal, sizes);
     let (slots, durable_before) = read_slots(member, has_state.then_some(&state.totals))?;
     let buffers = member.io.buffers(&[member.superblock.chunk_bytes()]);
     let mut buf =
@@ -167,6 +182,5 @@ fn read_contents(member: &mut Member, expected: &Expected) -> Result<Contents> {
     if let Some(why) = member.failure.clone().or(member.io.read_failure()) {
         bail!(Io, "cannot read {path}: {why}");
     }
-    let journal_page = blocks.iter().map(|found| found.end_page()).fold(tail, u64::max);
-    Ok(Contents { state, slots, chunks, journal_page })
+    Ok(Contents { state, slots, chunks, journal, journal_page })
 }

@@ -57,7 +57,7 @@ fn was_written_apart(own: &State, known: u64, state: &State) -> bool {
 pub(super) fn diverged(path: &str, other: &str) -> Error {
     error!(
         Refused,
-        "{path} and {other} come from copies of one pool that have each been written since, and their histories cannot be merged; list only one side's devices"
+        "{path} and {other} have each been written without the other, or are from two copies of the pool, and their histories cannot be merged; list only one side's devices"
     )
 }
 

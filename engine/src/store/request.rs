@@ -14,7 +14,7 @@ pub(crate) use super::control::simulation::*;
 pub(crate) use super::{
     control::{holds::*, indexes::*, lookups::*, scavenge::*, searches::*, status::*, streams::*},
     devices::{requests::*, returning::*},
-    journal::requests::*,
+    journal::{requests::*, rescue::*},
     repair::requests::*,
     schedule::ReadSlot,
 };

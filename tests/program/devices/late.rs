@@ -44,3 +44,21 @@ fn a_late_disk_is_taken_in_while_capture_goes_on_and_its_reservation_follows() {
     assert!(site.ok("export old") == SMALL.frames(0..900));
     assert!(site.ok("export s") == SMALL.frames(0..600));
 }
+
+#[test]
+fn a_retention_that_holds_have_crowded_out_stops_only_a_plain_serve() {
+    let site = Site::with("--devices 2 --size 8MiB --chunk 64KiB");
+    site.feed("record old --format vdif --frame-rate 1000", &SMALL.frames(0..9000)).exits(0);
+    site.ok("hold h --stream old");
+    let more = "frame_rate = 1000\nrate = '500 kB/s'\nretention = '15 s'";
+    site.add_stream("s", "vdif", "tcp://127.0.0.1:0", more);
+    site.run("serve").exits(2);
+
+    let mut server = site.spawn("serve --retry-listen");
+    eventually("it listens", || {
+        site.path("forebay.sock").exists() && site.stream("s")["listen"].is_string()
+    });
+    assert_eq!(site.stream("s")["rate"], 500_000);
+    server.kill().unwrap();
+    server.wait().unwrap();
+}

@@ -34,7 +34,7 @@ pub(crate) struct LiveConfig {
     lineup: Mutex<Lineup>,
     /// Shared while a writer is being admitted, and held alone while a change is committed.
     admission: RwLock<()>,
-    /// The config that the server was started with, while a reduced one is in force for want of a device.
+    /// The config that the server was started with, while a reduced one is in force because it does not fit.
     withheld: Mutex<Option<Arc<Config>>>,
 }
 
@@ -80,7 +80,7 @@ impl Service {
     pub fn start_streams(&self, unbound: Unbound) -> Result<()> {
         let mut lineup = lock(&self.config.lineup);
         let whole = self.config();
-        let reduced = self.reduced(&whole)?;
+        let reduced = self.reduced(&whole, unbound)?;
         let withheld = reduced.is_some().then(|| whole.clone());
         let accepted =
             self.accept(&lineup, reduced.unwrap_or_else(|| Config::clone(&whole)), unbound)?;
@@ -174,7 +174,7 @@ impl Service {
     pub fn keep_listening(&self, wait: impl Fn(Duration) -> bool) {
         while wait(LISTEN_INTERVAL) {
             let mut lineup = lock(&self.config.lineup);
-            // A refusal changes nothing, and only means that a device is still lacking.
+            // A refusal changes nothing, and only means that the whole config still does not fit.
             let _ = self.restore_reservations(&mut lineup);
             if lineup.tend(&self.pool).is_err() {
                 return;

@@ -40,5 +40,5 @@ pub(crate) use adopt::{Adoption, adopt};
 pub(crate) use draft::Draft;
 pub(crate) use gaps::explain_hidden_gaps;
 pub(crate) use replay::{drop_shared_from, finish_loading, finish_recovery, load_shared, replay};
-pub(crate) use returning::{add_returning, needs_restart, take_back};
+pub(crate) use returning::{add_returning, is_lost, needs_restart, take_back, unlose};
 pub(crate) use torn::discard_torn;

@@ -5,7 +5,8 @@
 
 use crate::{
     catalog::{Catalog, SlotId},
-    layout::{ChunkSeq, Entry, Extent, Fate, Slot, SlotIndex, StreamRecord, Superblock, Tombstone},
+    layout::{ChunkSeq, Entry, Extent, Fate, Slot, SlotIndex, Superblock, Tombstone},
+    ranges::Ranges,
 };
 
 /// Adds the device's slots, all free. `seqs` has the last chunk that was written to each.
@@ -70,13 +71,27 @@ fn take_back_data(catalog: &mut Catalog, id: SlotId, seq: ChunkSeq, extent: Exte
     if catalog.streams[extent.stream].pieces().has_any_among(&extent.element_range()) {
         return false;
     }
-    unlose(catalog.streams.record_mut(extent.stream).expect("the stream is live"), &extent);
+    unlose(catalog, &extent);
     catalog.store(id, seq, extent);
     true
 }
 
-/// Takes a chunk's elements out of the tombstones that name them as lost.
-fn unlose(record: &mut StreamRecord, extent: &Extent) {
+/// Whether all of these elements, which the run `run` or an earlier one wrote, are named as lost.
+pub(crate) fn is_lost(catalog: &Catalog, run: ChunkSeq, extent: &Extent) -> bool {
+    let stream = catalog.streams.get(extent.stream).filter(|_| !extent.stream.is_index());
+    stream.is_some_and(|stream| {
+        let runs = stream.record.tombstones_among(extent.element_range()).iter();
+        let lost = runs.filter(|run| run.fate == Fate::Lost).map(|run| run.elements.clone());
+        !extent.is_empty()
+            && lost.collect::<Ranges>().covers(&extent.element_range())
+            && !stream.record.has_renumbered(run, extent.end_element())
+    })
+}
+
+/// Takes the elements of a chunk or piece out of the tombstones that name them as lost.
+pub(crate) fn unlose(catalog: &mut Catalog, extent: &Extent) {
+    let record =
+        catalog.streams.record_mut(extent.stream).expect("the caller has found the stream");
     let (start, end) = (extent.first_element, extent.end_element());
     let first = record.tombstones.partition_point(|run| run.elements.end <= start);
     let runs = record.tombstones_among(start..end).to_vec();

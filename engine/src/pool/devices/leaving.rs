@@ -232,10 +232,7 @@ impl Pool {
                 gateway.driver.sleep(PAUSE);
             }
         }
-        let end = gateway.ask(request::JournalEnd)?;
-        while !gateway.ask(request::Replicate { end })? {
-            gateway.driver.sleep(PAUSE);
-        }
+        gateway.await_journal()?;
         Ok(())
     }
 

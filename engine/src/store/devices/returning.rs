@@ -24,22 +24,19 @@ pub(crate) struct Expected {
     pub lineage: Lineage,
     /// The superblock of a member that is present.
     pub settings: Superblock,
-    /// The journal positions among which start-up found records missing. Empty if it found none.
-    pub journal_holes: std::ops::Range<u64>,
 }
 
 impl Immediate for Absences {
     type Answer = Option<Expected>;
 
     fn answer(self, store: &mut Store, _: Now) -> Result<Option<Expected>> {
-        let Store { catalog, devices, journal, .. } = store;
+        let Store { catalog, devices, .. } = store;
         let absent: Vec<_> = devices.absent(catalog).collect();
         Ok((!absent.is_empty()).then(|| Expected {
             absent,
             roll: catalog.members().iter().map(|(_, member)| *member).collect(),
             lineage: catalog.lineage().clone(),
             settings: devices.settings().clone(),
-            journal_holes: journal.holes(),
         }))
     }
 }

@@ -16,6 +16,7 @@ mod copies;
 mod drain;
 mod records;
 pub(super) mod requests;
+pub(super) mod rescue;
 #[cfg(test)]
 mod tests;
 mod uncommitted;
@@ -125,11 +126,6 @@ impl Journal {
     /// The position at which the copy on a new drive starts.
     pub fn first_position(&self) -> u64 {
         self.backlog.start.max(self.whole_from.unwrap_or(0))
-    }
-
-    /// The positions among which start-up found committed records on no device, until a drain passes them.
-    pub fn holes(&self) -> std::ops::Range<u64> {
-        self.backlog.start..self.whole_from.unwrap_or(0)
     }
 
     /// A stream's first element that is in the journal and not yet durable.

@@ -140,7 +140,7 @@ impl Journal {
 
     /// Writes one record for each piece that the elements go into. `next` is where they start in their
     /// stream. Returns the number after the last.
-    fn log_elements<'a>(
+    pub(super) fn log_elements<'a>(
         &mut self,
         catalog: &mut Catalog,
         id: StreamId,
@@ -192,7 +192,7 @@ impl Journal {
         can_grow.then_some((last.run, position))
     }
 
-    fn await_commit(
+    pub(super) fn await_commit(
         &mut self,
         stream: StreamId,
         elements: std::ops::Range<u64>,
