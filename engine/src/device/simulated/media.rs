@@ -136,6 +136,11 @@ impl Media {
         }
     }
 
+    /// Forgets a write that has failed, so that no later crash lays it over newer data.
+    pub fn abandon_write(&mut self, number: u64) {
+        self.writing.remove(&number);
+    }
+
     pub fn finished_writes(&self) -> u64 {
         self.finished
     }

@@ -239,6 +239,9 @@ impl Queue for SimulatedQueue {
         let result = if shared.crashes != self.life {
             Err(io::Error::other("the machine has crashed"))
         } else if media.is_dead || op.offset + op.range.len() as u64 > media.bytes {
+            if op.action == Action::Write {
+                media.abandon_write(mark);
+            }
             Err(rustix::io::Errno::IO.into())
         } else {
             match op.action {
