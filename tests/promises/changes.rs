@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 
 use fastrand::Rng;
-use forebay_engine::{DeviceState, Error, ErrorKind, Repaired, Result, Status};
+use forebay_engine::{DeviceState, Error, ErrorKind, GapKind, Repaired, Result, Status};
 
 use crate::{machine::Shape, world::World};
 
@@ -268,7 +268,8 @@ impl World {
         }
     }
 
-    /// A loss is a reason to refuse only if more disks have been harmed than some stream has parity.
+    /// A loss is a reason to refuse only if more disks have been harmed than some stream has parity, or if a
+    /// hold already names one that a disk which is away may undo.
     fn is_change_refused(&mut self, error: &Error, change: Change) -> bool {
         let text = error.to_string();
         self.trace(format_args!("refused: {text}"));
@@ -276,7 +277,11 @@ impl World {
             let parity = self.streams.iter().map(|stream| stream.parity);
             let parity = parity.fold(self.machine.shape.parity.into(), usize::min);
             let faults = self.machine.record().faults_since(1);
-            assert!(faults > parity && !change.is_forced, "promise 3: {text}");
+            let holds = self.pool().status().unwrap().holds;
+            let has_loss =
+                holds.iter().flat_map(|hold| &hold.gaps).any(|gap| gap.kind == GapKind::Lost);
+            let may_return = has_loss && self.life.lacks_disk;
+            assert!((faults > parity || may_return) && !change.is_forced, "promise 3: {text}");
             assert!(text.contains("held by") || text.contains("the journal"), "no cost: {text}");
             self.tally.add("device: refused for a loss", 1);
             return true;
