@@ -27,7 +27,7 @@ const SPEAD_ITEMS: std::ops::Range<u64> = 7..1 << 55;
 const INDEX_MEMORY: std::ops::RangeInclusive<u64> = 256 << 10..=16 << 30;
 
 /// What will feed a stream, as far as is known when it is planned.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum ExpectedSource {
     /// A listener for datagrams or packets, whose sender cannot wait. No other source needs more.
     #[default]
@@ -88,7 +88,8 @@ pub struct StreamOptions {
     /// element if the pool has room. Mark5B and layouts have a size of their own.
     #[serde(default)]
     pub element_bytes: Option<RangeInclusive<usize>>,
-    #[serde(default)]
+    /// Not sent to a server, since an earlier release would refuse the request. The server reads it from the config.
+    #[serde(skip)]
     pub(crate) expected_source: ExpectedSource,
 }
 

@@ -10,6 +10,7 @@ mod simulation;
 mod tests;
 
 use std::{
+    collections::HashMap,
     sync::{Arc, Mutex, PoisonError, RwLock},
     time::Duration,
 };
@@ -74,6 +75,18 @@ impl Service {
     /// The config that is in force. The file may have been edited since.
     pub fn config(&self) -> Arc<Config> {
         lock(&self.config.in_force).clone()
+    }
+
+    /// Tells streams that have come in a request where the config file has them listen, which no request says.
+    pub(crate) fn expect_listeners(&self, streams: &mut [StreamOptions]) {
+        let config = self.host.config_file.load().map_or_else(|_| self.config(), Arc::new);
+        let names = config.pool.streams.iter().map(|stream| &stream.name);
+        let listens: HashMap<_, _> = names.zip(&config.listens).collect();
+        for stream in streams {
+            if let Some(listen) = listens.get(&stream.name) {
+                stream.expect_listener(listen.as_ref());
+            }
+        }
     }
 
     /// Admits the config's streams and starts their listeners, all of them or none.

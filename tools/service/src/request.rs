@@ -174,7 +174,10 @@ impl Service {
     pub fn answer(&self, request: Request, console: &mut dyn Console) -> Result<Answer> {
         let pool = &self.pool;
         Ok(match request {
-            Request::Record(stream) => Answer::Recorded(self.record(&stream, console)?),
+            Request::Record(mut stream) => {
+                self.expect_listeners(std::slice::from_mut(&mut stream));
+                Answer::Recorded(self.record(&stream, console)?)
+            }
             Request::Append { stream, by_line, key_file } => Answer::Appended(self.append_input(
                 &stream,
                 key_file.as_deref(),
@@ -207,7 +210,8 @@ impl Service {
                 effort.map_or(Ok(()), |effort| pool.profile(effort, steps(console)))?;
                 Answer::Profiles(self.profiles()?)
             }
-            Request::Plan { streams, memory_bytes, journal_rate } => {
+            Request::Plan { mut streams, memory_bytes, journal_rate } => {
+                self.expect_listeners(&mut streams);
                 let mut options = PoolOptions::new(Vec::new());
                 (options.streams, options.memory_bytes, options.journal_rate) =
                     (streams, memory_bytes, journal_rate);
