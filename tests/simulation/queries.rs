@@ -102,11 +102,14 @@ fn agrees_with_a_scan(pool: &Pool, rng: &mut Rng, queries: usize) -> usize {
         let window = if rng.bool() { 0..1 << 40 } else { start..start + rng.u64(1..9000) };
         let selection = during(window.clone(), matching(&text));
         let (mut found, gaps) = drain(pool.reader(&selection).unwrap());
-        // Capture goes on, and so does expiry.
-        let oldest = packets::ordinal(stream(pool, "s").oldest.unwrap());
-        found.retain(|&ordinal| ordinal >= oldest);
-        let is_left = |ordinal: &u64| window.contains(ordinal) && *ordinal >= oldest;
-        let expected = scan(all.iter().copied().filter(is_left), holds);
+        // Capture goes on, and so does expiry. It takes whole stripes, so what goes is not always the oldest.
+        let mut expected = scan(all.iter().copied().filter(|at| window.contains(at)), holds);
+        if found != expected {
+            let (left, _) = drain(pool.reader(&Selection::stream("s")).unwrap());
+            for ordinals in [&mut found, &mut expected] {
+                ordinals.retain(|ordinal| left.binary_search(ordinal).is_ok());
+            }
+        }
         let ends = |all: &[u64]| (all.len(), all.first().copied(), all.last().copied());
         assert!(
             found == expected,

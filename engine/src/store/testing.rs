@@ -120,7 +120,7 @@ impl Queue for Arc<Mutex<Disk>> {
 pub struct Fixture {
     pub store: Store,
     pub now: Now,
-    pub handle: Handle,
+    handle: Handle,
     disks: Vec<Arc<Mutex<Disk>>>,
 }
 

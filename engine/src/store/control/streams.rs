@@ -230,7 +230,8 @@ fn check_continues(name: &Name, stored: Format, new: Format) -> Result<()> {
 /// Gives a new source its links once a checkpoint has recorded its stream and leased it slots.
 pub(super) fn hand_over(store: &mut Store, links: SourceLinks, reply: Reply<SourceLinks>) {
     store.effects.replan = true;
-    let ticket = store.checkpointer.want_both_copies();
+    let first = store.checkpointer.want_both_copies();
+    let ticket = if store.checkpointer.has_begun_run() { first } else { first.next() };
     store.after(None, Some(ticket), Then::HandOver(links, reply));
 }
 

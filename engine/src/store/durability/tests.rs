@@ -1,12 +1,12 @@
 use std::time::Duration;
 
 use super::WriterSync;
+use crate::name::Name;
 use crate::store::{
     Answer, SourceKind,
-    request::{Attach, Commit},
+    request::{Append, Commit, QueuedBytes},
     testing::{Fixture, Io, Mode, raw, refusal},
 };
-use crate::{ingest::Packer, poller::Poller};
 
 fn sync(fixture: &mut Fixture, end: u64) -> Answer<()> {
     fixture.submit(WriterSync { stream: fixture.stream("s"), elements: 0..end, is_final: false })
@@ -31,20 +31,12 @@ fn a_commit_writes_each_copy_of_the_state_in_a_checkpoint_of_its_own() {
 }
 
 #[test]
-fn no_chunk_is_written_until_the_second_checkpoint_of_a_run_has_been_flushed() {
+fn no_data_is_written_until_the_second_checkpoint_of_a_run_has_been_flushed() {
     let mut fixture = Fixture::new(1, 0);
-    let bell = fixture.store.sources.store_bell();
-    let attach = Attach { options: raw("s"), key_file: None, kind: SourceKind::Writer, bell };
-    let answer = fixture.handle.submit(attach).unwrap();
-    while answer.is_empty() {
-        fixture.store.poll(fixture.now);
-    }
-    fixture.disk(0).mode = Mode::KeepsFlushes;
-    let mut writer = Packer::new(answer.recv().unwrap().unwrap(), &raw("s"));
-    fixture.write(&mut writer, 1);
-    assert!(!fixture.take_log(0).contains(&Io::Slot(0)));
-    fixture.set_mode(0, Mode::Works);
-    assert!(fixture.take_log(0).contains(&Io::Slot(0)));
+    let (name, _queued) = (Name::new("log").unwrap(), QueuedBytes::add(&Default::default(), 0));
+    fixture.ask(Append { name, bytes: vec![1; 100], _queued }).unwrap();
+    let checkpoints = [Io::Superblock, Io::State, Io::Flush, Io::State, Io::Flush];
+    assert_eq!(fixture.take_log(0), [&checkpoints[..], &[Io::Journal, Io::Flush]].concat());
 }
 
 #[test]
